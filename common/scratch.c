@@ -1,0 +1,73 @@
+#include "common/scratch.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "common/units.h"
+
+/* Sizes are powers of two from one block to 2 MiB. Larger buffers are not kept. */
+enum {
+    SIZE_CLASSES = 10
+};
+
+struct spare {
+    struct spare *next;
+};
+
+static _Thread_local struct spare *spares[SIZE_CLASSES];
+static pthread_key_t thread_exit_key;
+static pthread_once_t key_once = PTHREAD_ONCE_INIT;
+
+static void free_spares(void *unused)
+{
+    (void)unused;
+    for (size_t i = 0; i < SIZE_CLASSES; i++) {
+        while (spares[i]) {
+            struct spare *spare = spares[i];
+            spares[i] = spare->next;
+            free(spare);
+        }
+    }
+}
+
+static void create_key(void)
+{
+    pthread_key_create(&thread_exit_key, free_spares);
+}
+
+static size_t size_class(size_t size_bytes)
+{
+    if (size_bytes <= BLOCK_BYTES)
+        return 0;
+    return (size_t)(64 - __builtin_clzll((size_bytes - 1) / BLOCK_BYTES));
+}
+
+struct scratch scratch_take(size_t size_bytes)
+{
+    size_t class = size_class(size_bytes);
+    size_t capacity_bytes =
+        class < SIZE_CLASSES ? BLOCK_BYTES << class : round_up(size_bytes, BLOCK_BYTES);
+
+    if (class < SIZE_CLASSES && spares[class]) {
+        struct spare *spare = spares[class];
+        spares[class] = spare->next;
+        return (struct scratch){(uint8_t *)spare, capacity_bytes};
+    }
+    pthread_once(&key_once, create_key);
+    pthread_setspecific(thread_exit_key, spares);
+    return (struct scratch){aligned_alloc(BLOCK_BYTES, capacity_bytes), capacity_bytes};
+}
+
+void scratch_give_back(struct scratch *scratch)
+{
+    size_t class = size_class(scratch->size_bytes);
+    struct spare *spare = (struct spare *)scratch->bytes;
+
+    scratch->bytes = NULL;
+    if (!spare || class >= SIZE_CLASSES) {
+        free(spare);
+        return;
+    }
+    spare->next = spares[class];
+    spares[class] = spare;
+}

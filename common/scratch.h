@@ -1,0 +1,17 @@
+/* Block-aligned working memory, recycled per thread so that requests allocate nothing. */
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+struct scratch {
+    uint8_t *bytes; /* NULL when memory ran out; holds old data */
+    size_t size_bytes;
+};
+
+struct scratch scratch_take(size_t size_bytes);
+void scratch_give_back(struct scratch *scratch);
+
+/* Declares `name`, which is given back when the enclosing block ends. */
+#define SCRATCH_SCOPE(name, size_bytes)                                                            \
+    struct scratch name __attribute__((cleanup(scratch_give_back))) = scratch_take(size_bytes)
