@@ -1,0 +1,45 @@
+/* The run directory holds a server's lock, its sockets, its staging and its run-time changes.
+ *
+ * Only its owner may enter it, and one server at a time holds it.
+ */
+#pragma once
+
+#include <limits.h>
+#include <stdbool.h>
+#include <sys/un.h>
+
+#include "common/settings.h"
+
+#define RUN_DIR_CONTROL "control"
+#define RUN_DIR_NBD "nbd"
+
+/* If this variable names a descriptor, the server writes one of these lines to it and closes it. */
+#define READY_FD_VARIABLE "LARDER_READY_FD"
+#define READY_LINE "ready\n"
+#define REFUSED_LINE "refused\n"
+
+/* run-dir= if it is given, or else the default. It may read the labels of the SSDs. */
+int run_dir_choose(const struct settings *settings, char path[PATH_MAX], struct error *error);
+
+/* Makes the directory if need be, with mode 0700. Refuses one that someone else owns (-EPERM) or
+ * that a live server holds (-EBUSY). Removes the sockets that a dead server left. */
+int run_dir_prepare(const char *path, struct error *error);
+
+/* Whether a live server holds the directory. */
+bool run_dir_is_held(const char *path);
+
+/* Adds the run directory of each live server of this user to the list. */
+int run_dir_list(struct string_list *paths);
+/* The run directory of the only live server. Otherwise the error says what there is. */
+int run_dir_find(char path[PATH_MAX], struct error *error);
+
+/* A path to the socket `name` that fits a socket address and works in any process of this user.
+ * Where the plain one is too long, it goes through a link in the default folder. */
+int run_dir_socket_address(const char *path, const char *name, struct sockaddr_un *address,
+                           struct error *error);
+
+/* For the server: takes the directory until the process ends, and makes it known to
+ * run_dir_list(). `directory_fd` stays open. */
+int run_dir_take(const char *path, int *directory_fd, struct error *error);
+/* Undoes what run_dir_take() made known. */
+void run_dir_leave(const char *path);
