@@ -34,6 +34,16 @@ struct cipher;
 
 /* Makes a master key, for AES-256-GCM where the CPU has it and XChaCha20-Poly1305 elsewhere. */
 int cipher_create(struct runtime *runtime, struct cipher **cipher, struct error *error);
+
+/* The values are part of the on-disk format. */
+enum cipher_algorithm {
+    CIPHER_AES_256_GCM = 1,
+    CIPHER_XCHACHA20_POLY1305 = 2,
+};
+
+/* Returns -ENOTSUP if this CPU cannot run the algorithm. */
+int cipher_create_for(struct runtime *runtime, enum cipher_algorithm algorithm,
+                      struct cipher **cipher, struct error *error);
 void cipher_wrap(const struct cipher *cipher, const struct user_key *key, struct wrapped_key *out);
 /* Returns -EACCES for a wrong key. */
 int cipher_unwrap(struct runtime *runtime, const struct wrapped_key *wrapped,

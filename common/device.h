@@ -4,6 +4,8 @@
  * Calls are thread-safe, and take any offset, length and buffer alignment within the device. They
  * return 0 or a negative errno. A successful flush covers every write, trim and zero that
  * completed before it began; a device that may have lost one of those fails the flush instead.
+ * As with fsync, a loss fails the flushes that run at the time and no later ones: after a failed
+ * flush, every write that no earlier flush covered is in doubt, whichever thread made it.
  */
 #pragma once
 
@@ -42,7 +44,9 @@ struct device_identity {
 
 struct device;
 
-/* All but read and close may be NULL: the wrappers below then do the obvious thing. */
+/* All but read and close may be NULL, and trim, zero and extents may return -ENOTSUP: the wrappers
+ * below then do the obvious thing. They pass on no request that is empty, out of range (-EINVAL)
+ * or a change to a read-only device (-EPERM). */
 struct device_ops {
     int (*read)(struct device *device, void *buffer, uint64_t size_bytes, uint64_t offset);
     int (*write)(struct device *device, const void *buffer, uint64_t size_bytes, uint64_t offset);
@@ -64,9 +68,10 @@ struct device {
     uint64_t size_bytes;
     uint64_t stripe_bytes; /* aligned writes of this size are cheapest; 0 where it is all one */
     bool read_only;
-    bool remote;    /* no local lock guards it, and it may go away and come back */
-    bool is_file;   /* a trim would give its space back to a file system */
-    bool immediate; /* requests cost CPU time only, so other threads would not speed them up */
+    bool remote;  /* no local lock guards it, and it may go away and come back */
+    bool is_file; /* a trim would give its space back to a file system */
+    /* Requests cost CPU time only, so other threads would not speed them up. */
+    _Atomic bool immediate;
     _Atomic uint32_t timeout_ms; /* a request that takes longer fails with -ETIMEDOUT; 0: never */
 };
 
@@ -74,6 +79,7 @@ enum device_open_flags {
     DEVICE_READ_ONLY = 1,
     DEVICE_EXCLUSIVE = 2, /* -EBUSY if it is mounted, or another opener holds it this way */
     DEVICE_DIRECT = 4,    /* bypass the page cache where the file system allows it */
+    DEVICE_REDUNDANT = 8, /* others can stand in for it, so wait only briefly for a reconnect */
 };
 
 /* Opens a file, a block device, an NBD URI or rbd:POOL/IMAGE. */
@@ -86,6 +92,8 @@ int device_flush(struct device *device);
 /* Advice: the range's contents are undefined afterwards. */
 int device_trim(struct device *device, uint64_t size_bytes, uint64_t offset);
 int device_zero(struct device *device, uint64_t size_bytes, uint64_t offset, uint32_t flags);
+/* Zeroes with plain writes, which leaves the range allocated. */
+int device_write_zeros(struct device *device, uint64_t size_bytes, uint64_t offset);
 /* Reports at least one extent, and may stop short of the range's end. */
 int device_extents(struct device *device, uint64_t size_bytes, uint64_t offset,
                    extent_visitor *visit, void *context);

@@ -3,7 +3,8 @@
 
 #include <stdint.h>
 
-/* Takes K, M, G and T in either case, with or without "iB". Returns -EINVAL or -ERANGE. */
+/* Takes K, M, G and T in either case, with or without "iB" or "B", always as powers of 1024, and
+ * fractions such as "1.5G". Returns -EINVAL, or -ERANGE from 2^63 on. */
 int size_parse(const char *text, uint64_t *size_bytes);
 
 struct size_text {
