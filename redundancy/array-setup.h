@@ -56,6 +56,8 @@ struct array_facts {
     uint32_t written_members; /* ... to these members, one bit each; the others are stale */
     /* The backends were written without the array: all that it cached up to this epoch is void. */
     uint64_t abandoned_epoch;
+    /* The step before that: its clean blocks are void, and its dirty ones still count. */
+    uint64_t clean_void_epoch;
 };
 
 struct facts_store {
