@@ -1,0 +1,51 @@
+/* device_run() sends each request the cheapest way that keeps it parallel to the others. */
+
+#include "common/device.h"
+
+#include "common/devices/file.h"
+#include "common/devices/pool.h"
+#include "common/units.h"
+
+static void run_on_ring(struct ring *ring, struct device_request *const *requests, size_t count)
+{
+    struct file_job file_jobs[RING_JOBS];
+    struct ring_job *jobs[RING_JOBS];
+
+    for (size_t i = 0; i < count; i++)
+        jobs[i] = file_job_begin(&file_jobs[i], requests[i]);
+    ring_run(ring, jobs, count);
+    for (size_t i = 0; i < count; i++)
+        requests[i]->result = file_job_result(&file_jobs[i]);
+}
+
+static void run_together(struct device_request *requests, size_t count)
+{
+    struct device_request *ringed[RING_JOBS];
+    struct device_request *pooled[RING_JOBS];
+    struct pool_batch batch = {.requests = pooled};
+    struct ring *ring = NULL;
+    size_t ringed_count = 0;
+
+    for (struct device_request *request = requests; request < requests + count; request++) {
+        if (request->device->immediate || count == 1)
+            request_run(request);
+        else if (file_job_suits(request) && (ring || (ring = ring_take())))
+            ringed[ringed_count++] = request;
+        else
+            pooled[batch.count++] = request;
+    }
+
+    /* A pooled request may wait for a job on the ring, so the caller attends to the ring first. */
+    if (batch.count)
+        pool_start(&batch, !ring);
+    if (ring)
+        run_on_ring(ring, ringed, ringed_count);
+    if (batch.count)
+        pool_finish(&batch);
+}
+
+void device_run(struct device_request *requests, size_t count)
+{
+    for (size_t done = 0; done < count; done += RING_JOBS)
+        run_together(requests + done, min_u64(count - done, RING_JOBS));
+}
