@@ -38,8 +38,24 @@ int run_dir_find(char path[PATH_MAX], struct error *error);
 int run_dir_socket_address(const char *path, const char *name, struct sockaddr_un *address,
                            struct error *error);
 
-/* For the server: takes the directory until the process ends, and makes it known to
- * run_dir_list(). `directory_fd` stays open. */
-int run_dir_take(const char *path, int *directory_fd, struct error *error);
-/* Undoes what run_dir_take() made known. */
-void run_dir_leave(const char *path);
+/* Gives a connected stream socket, which is closed on exec. */
+int run_dir_connect(const char *path, const char *name, int *fd);
+
+/* For the server */
+
+/* The default for the array with this UUID or, if it is NULL, for the backends. */
+void run_dir_default(const struct settings *settings, const char *array, char path[PATH_MAX]);
+
+struct run_dir {
+    char path[PATH_MAX];
+    int fd;
+    int lock_fd;
+};
+
+/* Takes the directory at `run_dir->path`, and makes it known to run_dir_list(). It is held until
+ * run_dir_leave() or the end of the process. */
+int run_dir_take(struct run_dir *run_dir, struct error *error);
+/* Gives a listening socket that only the owner can reach. */
+int run_dir_listen(const struct run_dir *run_dir, const char *name, int *fd);
+/* Removes the lock and dead sockets, and a default directory that this leaves empty. */
+void run_dir_leave(struct run_dir *run_dir);

@@ -1,0 +1,450 @@
+#include "service/run-dir.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "common/checksum.h"
+#include "common/units.h"
+#include "service/host.h"
+#include "service/json.h"
+#include "service/state-dir.h"
+
+#define LOCK_NAME "lock"
+#define SYSTEM_BASE "/run/larder"
+
+enum {
+    BASE_BYTES = PATH_MAX / 2,
+    LISTEN_BACKLOG = 64,
+};
+
+/* The default folder */
+
+static bool is_tmpfs_of(const char *path, uint64_t least_bytes)
+{
+    struct statfs status;
+    return statfs(path, &status) == 0 && status.f_type == TMPFS_MAGIC &&
+           status.f_blocks * (uint64_t)status.f_bsize >= least_bytes;
+}
+
+static void find_base(char base[BASE_BYTES])
+{
+    const char *chosen = getenv("LARDER_RUN_BASE");
+    if (chosen && *chosen == '/')
+        (void)snprintf(base, BASE_BYTES, "%s", chosen);
+    /* Containers often have /run on a disk, and some have hardly any /dev/shm. */
+    else if (geteuid() == 0 && (is_tmpfs_of("/run", 0) || !is_tmpfs_of("/dev/shm", 256 * MIB)))
+        (void)snprintf(base, BASE_BYTES, SYSTEM_BASE);
+    else
+        (void)snprintf(base, BASE_BYTES, "/dev/shm/larder-%u", geteuid());
+}
+
+/* Whoever can write to the base can swap the directories in it. */
+static bool is_trusted_base(const char *base)
+{
+    struct stat status;
+    return lstat(base, &status) == 0 && S_ISDIR(status.st_mode) && status.st_uid == geteuid() &&
+           !(status.st_mode & S_IWOTH);
+}
+
+static int make_base(const char *base, struct error *error)
+{
+    int err = host_make_directories(base, 0700);
+    if (err)
+        return error_set(error, -err, "cannot make %s: %s; choose a short run-dir= elsewhere", base,
+                         strerror(-err));
+    if (!is_trusted_base(base))
+        return error_set(error, EPERM, "%s belongs to or is open to another user; remove it", base);
+    return 0;
+}
+
+static bool is_in_base(const char *path, const char *base)
+{
+    size_t length = strlen(base);
+    return strncmp(path, base, length) == 0 && path[length] == '/' &&
+           !strchr(path + length + 1, '/');
+}
+
+static uint64_t hash_text(uint64_t hash, const char *text)
+{
+    for (; text && *text; text++)
+        hash = hash_u64(hash + (unsigned char)*text);
+    return hash_u64(hash + 1);
+}
+
+static void name_link(const char *path, const char *base, char link[PATH_MAX])
+{
+    (void)snprintf(link, PATH_MAX, "%s/at-%016llx", base, (unsigned long long)hash_text(0, path));
+}
+
+static int make_link(const char *path, char link[PATH_MAX], struct error *error)
+{
+    char base[BASE_BYTES];
+    find_base(base);
+    int err = make_base(base, error);
+    if (err)
+        return err;
+    name_link(path, base, link);
+    if (symlink(path, link) && errno != EEXIST)
+        return error_set(error, errno, "cannot make %s: %s", link, strerror(errno));
+    return 0;
+}
+
+void run_dir_default(const struct settings *settings, const char *array, char path[PATH_MAX])
+{
+    char base[BASE_BYTES];
+    find_base(base);
+    if (array) {
+        (void)snprintf(path, PATH_MAX, "%s/%s", base, array);
+        return;
+    }
+
+    uint64_t hash = 0;
+    for (uint32_t i = 0; i <= settings->volume_count; i++) {
+        const struct volume_settings *volume = i ? settings->volumes[i - 1] : &settings->base;
+        hash += hash_text(0, volume->backend);
+        for (uint32_t member = 0; member < volume->members.count; member++)
+            hash += hash_text(0, volume->members.items[member]);
+    }
+    (void)snprintf(path, PATH_MAX, "%s/plain-%016llx", base, (unsigned long long)hash);
+}
+
+static bool find_array(const struct settings *settings, struct uuid_string *array)
+{
+    for (uint32_t i = 0; i < settings->ssds.count; i++) {
+        struct uuid uuid;
+        if (array_of_path(settings->ssds.items[i], &uuid) == 0) {
+            *array = uuid_string(&uuid);
+            return true;
+        }
+    }
+    struct state_dir state;
+    state_dir_init(&state, settings);
+    JSON_SCOPE(notes) = state_find_notes(&state, settings);
+    (void)snprintf(array->text, sizeof(array->text), "%s", json_text_at(notes, "array"));
+    return notes != NULL;
+}
+
+int run_dir_choose(const struct settings *settings, char path[PATH_MAX], struct error *error)
+{
+    if (settings->run_dir) {
+        if (snprintf(path, PATH_MAX, "%s", settings->run_dir) >= PATH_MAX - NAME_MAX)
+            return error_set(error, ENAMETOOLONG, "run-dir= is too long");
+        return 0;
+    }
+    struct uuid_string array;
+    run_dir_default(settings, find_array(settings, &array) ? array.text : NULL, path);
+    return 0;
+}
+
+/* Making and checking one */
+
+static bool has_subdirectory(const char *path)
+{
+    DIR *directory = opendir(path);
+    bool found = false;
+    for (struct dirent *entry; directory && !found && (entry = readdir(directory));)
+        found = entry->d_type == DT_DIR && strcmp(entry->d_name, ".") != 0 &&
+                strcmp(entry->d_name, "..") != 0;
+    if (directory)
+        closedir(directory);
+    return found;
+}
+
+static int make_private(const char *path, int fd, struct error *error)
+{
+    struct stat name;
+    struct stat status;
+    if (lstat(path, &name) || fstat(fd, &status))
+        return error_set(error, errno, "run directory %s: %s", path, strerror(errno));
+
+    uid_t owner = name.st_uid != geteuid() && name.st_uid != 0 ? name.st_uid : status.st_uid;
+    if (owner != geteuid())
+        return error_set(error, EPERM,
+                         "run directory %s belongs to another user (uid %u); choose another with "
+                         "run-dir=",
+                         path, owner);
+    if ((status.st_mode & 0777) == 0700)
+        return 0;
+    /* Closing /tmp or /run to everyone else would break the host. */
+    if (status.st_mode & S_ISVTX || has_subdirectory(path))
+        return error_set(error, EPERM,
+                         "run directory %s has other uses and is open to other users; give "
+                         "run-dir= a directory of its own",
+                         path);
+    if (fchmod(fd, 0700))
+        return error_set(error, errno, "cannot make %s private: %s", path, strerror(errno));
+    return 0;
+}
+
+static int open_private(const char *path, int *fd, struct error *error)
+{
+    char base[BASE_BYTES];
+    find_base(base);
+    int err = is_in_base(path, base) ? make_base(base, error) : 0;
+    if (err)
+        return err;
+
+    err = host_make_directories(path, 0700);
+    if (!err && (*fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) < 0)
+        err = -errno;
+    if (err)
+        return error_set(error, -err, "cannot use run directory %s: %s; choose another with run-dir=",
+                         path, strerror(-err));
+    err = make_private(path, *fd, error);
+    if (err)
+        close(*fd);
+    return err;
+}
+
+static int held_error(const char *path, struct error *error)
+{
+    return error_set(error, EBUSY,
+                     "run directory %s is in use by a running server; stop that one first", path);
+}
+
+bool run_dir_is_held(const char *path)
+{
+    char name[PATH_MAX + sizeof(LOCK_NAME)];
+    (void)snprintf(name, sizeof(name), "%s/" LOCK_NAME, path);
+    int fd = open(name, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+    if (fd < 0)
+        return false;
+
+    /* Unlike flock(), this asks without taking it, and so cannot make a starting server fail. */
+    struct flock lock = {.l_type = F_WRLCK};
+    bool held = fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+    close(fd);
+    return held;
+}
+
+/* Sockets */
+
+static struct sockaddr_un address_through(int directory_fd, const char *name)
+{
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    (void)snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d/%s", directory_fd,
+                   name);
+    return address;
+}
+
+static int connect_in(int directory_fd, const char *name, int *fd)
+{
+    struct sockaddr_un address = address_through(directory_fd, name);
+    *fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (*fd < 0)
+        return -errno;
+    if (connect(*fd, (struct sockaddr *)&address, sizeof(address)) == 0)
+        return 0;
+    int err = -errno;
+    close(*fd);
+    return err;
+}
+
+int run_dir_connect(const char *path, const char *name, int *fd)
+{
+    int directory_fd = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (directory_fd < 0)
+        return -errno;
+    int err = connect_in(directory_fd, name, fd);
+    close(directory_fd);
+    return err;
+}
+
+int run_dir_listen(const struct run_dir *run_dir, const char *name, int *fd)
+{
+    struct sockaddr_un address = address_through(run_dir->fd, name);
+    unlinkat(run_dir->fd, name, 0);
+    *fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (*fd < 0)
+        return -errno;
+    if (bind(*fd, (struct sockaddr *)&address, sizeof(address)) == 0 &&
+        fchmodat(run_dir->fd, name, 0600, 0) == 0 && listen(*fd, LISTEN_BACKLOG) == 0)
+        return 0;
+    int err = -errno;
+    close(*fd);
+    return err;
+}
+
+/* Returns false if something still listens on it. */
+static bool remove_dead_socket(int directory_fd, const char *name)
+{
+    int fd;
+    int err = connect_in(directory_fd, name, &fd);
+    if (!err)
+        close(fd);
+    else if (err == -ECONNREFUSED)
+        unlinkat(directory_fd, name, 0);
+    return err != 0;
+}
+
+static bool fill_address(struct sockaddr_un *address, const char *directory, const char *name)
+{
+    *address = (struct sockaddr_un){.sun_family = AF_UNIX};
+    return snprintf(address->sun_path, sizeof(address->sun_path), "%s/%s", directory, name) <
+           (int)sizeof(address->sun_path);
+}
+
+int run_dir_socket_address(const char *path, const char *name, struct sockaddr_un *address,
+                           struct error *error)
+{
+    if (fill_address(address, path, name))
+        return 0;
+    char link[PATH_MAX];
+    int err = make_link(path, link, error);
+    if (!err && !fill_address(address, link, name))
+        return error_set(error, ENAMETOOLONG,
+                         "%s/%s is too long for a socket; choose a shorter run-dir=", path, name);
+    return err;
+}
+
+/* Holding one */
+
+int run_dir_prepare(const char *path, struct error *error)
+{
+    int fd;
+    int err = open_private(path, &fd, error);
+    if (err)
+        return err;
+    if (run_dir_is_held(path) || !remove_dead_socket(fd, RUN_DIR_CONTROL) ||
+        !remove_dead_socket(fd, RUN_DIR_NBD))
+        err = held_error(path, error);
+    close(fd);
+    return err;
+}
+
+static int take_lock(struct run_dir *run_dir)
+{
+    for (;;) {
+        int fd = openat(run_dir->fd, LOCK_NAME, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+        if (fd < 0)
+            return -errno;
+
+        struct flock lock = {.l_type = F_WRLCK};
+        struct stat status = {0};
+        int err = fcntl(fd, F_OFD_SETLK, &lock) || fstat(fd, &status) ? -errno : 0;
+        /* A server that was leaving may have removed the file in between. */
+        if (!err && status.st_nlink > 0) {
+            run_dir->lock_fd = fd;
+            return 0;
+        }
+        close(fd);
+        if (err)
+            return err;
+    }
+}
+
+int run_dir_take(struct run_dir *run_dir, struct error *error)
+{
+    int err = open_private(run_dir->path, &run_dir->fd, error);
+    if (err)
+        return err;
+    err = take_lock(run_dir);
+    if (err) {
+        close(run_dir->fd);
+        if (err == -EAGAIN)
+            return held_error(run_dir->path, error);
+        return error_set(error, -err, "cannot lock run directory %s: %s; choose another with run-dir=",
+                         run_dir->path, strerror(-err));
+    }
+
+    char base[BASE_BYTES];
+    char link[PATH_MAX];
+    find_base(base);
+    /* Without the link, commands merely need --run-dir. */
+    if (!is_in_base(run_dir->path, base))
+        (void)make_link(run_dir->path, link, NULL);
+    return 0;
+}
+
+void run_dir_leave(struct run_dir *run_dir)
+{
+    char base[BASE_BYTES];
+    char link[PATH_MAX];
+    find_base(base);
+    name_link(run_dir->path, base, link);
+
+    if (is_trusted_base(base))
+        unlink(link);
+    remove_dead_socket(run_dir->fd, RUN_DIR_CONTROL);
+    remove_dead_socket(run_dir->fd, RUN_DIR_NBD);
+    unlinkat(run_dir->fd, LOCK_NAME, 0);
+    close(run_dir->lock_fd);
+    close(run_dir->fd);
+    if (is_in_base(run_dir->path, base))
+        rmdir(run_dir->path);
+}
+
+/* Finding one */
+
+static int list_entry(const char *base, const char *name, struct string_list *paths)
+{
+    char entry[PATH_MAX];
+    char path[PATH_MAX];
+    (void)snprintf(entry, sizeof(entry), "%s/%s", base, name);
+    if (!realpath(entry, path)) {
+        if (errno == ENOENT && strncmp(name, "at-", 3) == 0)
+            unlink(entry);
+        return 0;
+    }
+    for (uint32_t i = 0; i < paths->count; i++)
+        if (strcmp(paths->items[i], path) == 0)
+            return 0;
+    return run_dir_is_held(path) ? string_list_add(paths, path) : 0;
+}
+
+static int list_base(const char *base, struct string_list *paths)
+{
+    DIR *directory = is_trusted_base(base) ? opendir(base) : NULL;
+    if (!directory)
+        return 0;
+    int err = 0;
+    for (struct dirent *entry; !err && (entry = readdir(directory));)
+        if (entry->d_name[0] != '.')
+            err = list_entry(base, entry->d_name, paths);
+    closedir(directory);
+    return err;
+}
+
+int run_dir_list(struct string_list *paths)
+{
+    char base[BASE_BYTES];
+    find_base(base);
+    int err = list_base(base, paths);
+    return err || getenv("LARDER_RUN_BASE") ? err : list_base(SYSTEM_BASE, paths);
+}
+
+static int several_error(const struct string_list *paths, struct error *error)
+{
+    int err = error_set(error, EEXIST, "%u servers are running; choose one with --run-dir %s",
+                        paths->count, paths->items[0]);
+    for (uint32_t i = 1; error && i < paths->count; i++)
+        error_set(error, EEXIST, "%s or %s", error->text, paths->items[i]);
+    return err;
+}
+
+int run_dir_find(char path[PATH_MAX], struct error *error)
+{
+    struct string_list paths = {0};
+    int err = run_dir_list(&paths);
+    if (err)
+        error_set(error, -err, "cannot look for servers: %s", strerror(-err));
+    else if (paths.count == 0)
+        err = error_set(error, ECONNREFUSED,
+                        "no server of this user is running; start one with larder serve, or name "
+                        "one with --run-dir");
+    else if (paths.count > 1)
+        err = several_error(&paths, error);
+    else
+        (void)snprintf(path, PATH_MAX, "%s", paths.items[0]);
+    string_list_free(&paths);
+    return err;
+}
