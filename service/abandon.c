@@ -14,10 +14,11 @@ static int check_gone(const char *path, const char *array, struct error *error)
     struct uuid found;
     if (array_of_path(path, &found) || strcmp(uuid_string(&found).text, array) != 0)
         return 0;
-    return error_set(error, EEXIST,
-                     "%s is an SSD of the array and can still be read; serve with it and run larder "
-                     "drain, or detach it if it is of no use",
-                     device_name_for_display(path).text);
+    return error_set(
+        error, EEXIST,
+        "%s is an SSD of the array and can still be read; serve with it and run larder "
+        "drain, or detach it if it is of no use",
+        device_name_for_display(path).text);
 }
 
 static int check_all_gone(const struct settings *settings, const json_t *notes, struct error *error)
@@ -81,7 +82,7 @@ int abandon_array(const struct settings *settings, bool commit, json_t **report,
     struct array_facts facts;
     err = state_load_facts(&state, array, &facts);
     if (!err && commit) {
-        facts.abandoned_epoch = max_u64(facts.highest_epoch, 1);
+        facts.abandoned_epoch = UINT64_MAX;
         err = state_save_facts(&state, array, &facts);
     }
     if (err)

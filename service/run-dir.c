@@ -197,8 +197,9 @@ static int open_private(const char *path, int *fd, struct error *error)
     if (!err && (*fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) < 0)
         err = -errno;
     if (err)
-        return error_set(error, -err, "cannot use run directory %s: %s; choose another with run-dir=",
-                         path, strerror(-err));
+        return error_set(error, -err,
+                         "cannot use run directory %s: %s; choose another with run-dir=", path,
+                         strerror(-err));
     err = make_private(path, *fd, error);
     if (err)
         close(*fd);
@@ -352,7 +353,8 @@ int run_dir_take(struct run_dir *run_dir, struct error *error)
         close(run_dir->fd);
         if (err == -EAGAIN)
             return held_error(run_dir->path, error);
-        return error_set(error, -err, "cannot lock run directory %s: %s; choose another with run-dir=",
+        return error_set(error, -err,
+                         "cannot lock run directory %s: %s; choose another with run-dir=",
                          run_dir->path, strerror(-err));
     }
 

@@ -54,7 +54,8 @@ static int save(const struct state_dir *state, const char *uuid, const char *suf
     return err;
 }
 
-#define FACTS_FORMAT "{s:I, s:I, s:I, s:I}"
+/* JSON's integers are signed, so UINT64_MAX stands there as -1. */
+#define FACTS_FORMAT "{s:I, s:I, s:I, s:I, s:I}"
 
 int state_load_facts(const struct state_dir *state, const char *uuid, struct array_facts *facts)
 {
@@ -64,14 +65,16 @@ int state_load_facts(const struct state_dir *state, const char *uuid, struct arr
     if (err)
         return err == -ENOENT ? 0 : err;
 
-    json_int_t highest, written, members, abandoned;
+    json_int_t highest, written, members, abandoned, clean_void;
     if (json_unpack(object, FACTS_FORMAT, "highest_epoch", &highest, "written_epoch", &written,
-                    "written_members", &members, "abandoned_epoch", &abandoned))
+                    "written_members", &members, "abandoned_epoch", &abandoned, "clean_void_epoch",
+                    &clean_void))
         return -EBADMSG;
     *facts = (struct array_facts){.highest_epoch = (uint64_t)highest,
                                   .written_epoch = (uint64_t)written,
                                   .written_members = (uint32_t)members,
-                                  .abandoned_epoch = (uint64_t)abandoned};
+                                  .abandoned_epoch = (uint64_t)abandoned,
+                                  .clean_void_epoch = (uint64_t)clean_void};
     return 0;
 }
 
@@ -81,7 +84,8 @@ int state_save_facts(const struct state_dir *state, const char *uuid,
     JSON_SCOPE(object) = json_pack(FACTS_FORMAT, "highest_epoch", (json_int_t)facts->highest_epoch,
                                    "written_epoch", (json_int_t)facts->written_epoch,
                                    "written_members", (json_int_t)facts->written_members,
-                                   "abandoned_epoch", (json_int_t)facts->abandoned_epoch);
+                                   "abandoned_epoch", (json_int_t)facts->abandoned_epoch,
+                                   "clean_void_epoch", (json_int_t)facts->clean_void_epoch);
     return object ? save(state, uuid, FACTS_SUFFIX, object) : -ENOMEM;
 }
 

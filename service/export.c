@@ -1,0 +1,141 @@
+#include "service/export.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "common/log.h"
+
+struct request {
+    struct export *export;
+    uint32_t shard;
+    uint64_t start_ns;
+};
+
+/* nbdkit turns most other codes into EINVAL, which would blame the client. */
+static int nbd_errno(int err)
+{
+    switch (-err) {
+    case ENOSPC:
+    case EDQUOT:
+    case EFBIG:
+        return ENOSPC;
+    case EPERM:
+    case EROFS:
+        return EPERM;
+    case ENOMEM:
+        return ENOMEM;
+    default:
+        return EIO;
+    }
+}
+
+static bool begin(struct request *request, struct export *export)
+{
+    *request = (struct request){export, current_shard(), runtime_now_ns(runtime_system())};
+    if (gate_enter(export->gate, request->shard))
+        return true;
+    gate_turn_away(export->gate);
+    return false;
+}
+
+static int leave(const struct request *request, int err)
+{
+    static struct log_limit limit;
+    struct export *export = request->export;
+    bool stopping = export->gate->closed;
+
+    /* The cache reports its own failures. */
+    if (err && !stopping && export->meter && !export->cached &&
+        log_limit_allows(&limit, request->start_ns))
+        log_line(LOG_LEVEL_ERROR, "a request to %s failed: %s", export->device->path,
+                 strerror(-err));
+    gate_leave(export->gate, request->shard);
+    if (!err)
+        return 0;
+    if (!stopping)
+        return nbd_errno(err);
+    /* The stop may be why it failed, and the next server may well succeed. */
+    gate_turn_away(export->gate);
+    return ESHUTDOWN;
+}
+
+static int end(const struct request *request, enum request_kind kind, uint32_t size_bytes, int err)
+{
+    struct meter *meter = request->export->meter;
+    if (meter)
+        meter_record(meter, request->shard, kind, size_bytes,
+                     runtime_now_ns(runtime_system()) - request->start_ns, err != 0);
+    return leave(request, err);
+}
+
+static int flush_if(bool fua, struct export *export, int err)
+{
+    return err || !fua ? err : device_flush(export->device);
+}
+
+int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    int err = device_read(export->device, buffer, size_bytes, offset);
+    return end(&request, REQUEST_READ, size_bytes, err);
+}
+
+int export_write(struct export *export, const void *buffer, uint32_t size_bytes, uint64_t offset,
+                 bool fua)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    int err = device_write(export->device, buffer, size_bytes, offset);
+    return end(&request, REQUEST_WRITE, size_bytes, flush_if(fua, export, err));
+}
+
+int export_flush(struct export *export)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    return end(&request, REQUEST_FLUSH, 0, device_flush(export->device));
+}
+
+int export_trim(struct export *export, uint32_t size_bytes, uint64_t offset, bool fua)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    int err = device_trim(export->device, size_bytes, offset);
+    return end(&request, REQUEST_TRIM, size_bytes, flush_if(fua, export, err));
+}
+
+int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uint32_t flags,
+                bool fua)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    int err = device_zero(export->device, size_bytes, offset, flags);
+    if (err == -ENOTSUP && flags & ZERO_FAST) {
+        leave(&request, 0);
+        return ENOTSUP;
+    }
+    return end(&request, REQUEST_ZERO, size_bytes, flush_if(fua, export, err));
+}
+
+int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,
+                   extent_visitor *visit, void *context)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    return leave(&request, device_extents(export->device, size_bytes, offset, visit, context));
+}
+
+int export_prefetch(struct export *export, uint32_t size_bytes, uint64_t offset)
+{
+    struct request request;
+    if (!begin(&request, export))
+        return ESHUTDOWN;
+    return leave(&request, engine_prefetch(export->cached, size_bytes, offset));
+}

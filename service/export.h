@@ -1,0 +1,36 @@
+/* An export is a volume as an NBD connection sees it: the whole of the server's request path.
+ *
+ * Requests return 0 or the positive errno that NBD should carry. They allocate nothing and take no
+ * lock. An export stays valid until it is closed, even after the service has stopped.
+ */
+#pragma once
+
+#include "recovery/engine.h"
+#include "service/gate.h"
+
+enum {
+    EXPORT_MAX_REQUEST_BYTES = 64 << 20
+};
+
+struct export
+{
+    struct device *device;
+    struct volume *cached; /* NULL unless `device` is the cache's */
+    struct gate *gate;
+    struct meter *meter; /* NULL beneath the cache, whose requests are not clients' */
+    uint64_t size_bytes;
+    bool read_only;
+};
+
+int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset);
+int export_write(struct export *export, const void *buffer, uint32_t size_bytes, uint64_t offset,
+                 bool fua);
+int export_flush(struct export *export);
+int export_trim(struct export *export, uint32_t size_bytes, uint64_t offset, bool fua);
+/* `flags` are enum zero_flags. */
+int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uint32_t flags,
+                bool fua);
+int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,
+                   extent_visitor *visit, void *context);
+/* Only for an export that is cached. */
+int export_prefetch(struct export *export, uint32_t size_bytes, uint64_t offset);

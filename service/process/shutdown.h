@@ -1,0 +1,23 @@
+/* Stops the server in bounded time, whatever clients and backends do.
+ *
+ * Once nbdkit has seen SIGTERM it fails every request, which a guest takes for a disk error, and
+ * waits for idle clients for ever. So its signals come here first. Requests are held back while the
+ * service stops; clients then see only a dropped connection, and resend to the next server.
+ */
+#pragma once
+
+#include <stdbool.h>
+
+struct shutdown_steps {
+    /* Holds back requests, and makes what was acknowledged durable. False if that failed. */
+    bool (*secure)(void);
+    /* The orderly rest. If it takes too long the process exits, which by then loses nothing. */
+    void (*stop)(void);
+    /* Drops the clients. False if nbdkit could not survive that, as it has requests to answer. */
+    bool (*hang_up)(void);
+};
+
+/* Call once nbdkit has set its own handlers. `steps` must last. */
+int shutdown_watch(const struct shutdown_steps *steps);
+/* For when nbdkit is exiting: returns once the steps have run, for a signal or for this call. */
+void shutdown_finish(void);
