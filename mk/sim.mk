@@ -1,0 +1,40 @@
+# The deterministic simulator, its sweeps and its directed cases. See docs/testing.md.
+
+.PHONY: sim-programs test-sim test-sim-random test-sim-sweep test-sim-cases soak
+
+SIMULATE := $(BUILD)/tests/simulate
+SIM_OBJECTS := $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard tests/sim/*.c)))
+SIM_CASES := $(patsubst tests/sim/cases/%.c,$(BUILD)/tests/sim/%,$(wildcard tests/sim/cases/*-test.c))
+# The scheduler switches tasks at the library's mutexes.
+SIM_LIBS = $(BUILD)/liblarder.a $(LIBS) \
+	-Wl,--wrap=pthread_mutex_lock,--wrap=pthread_mutex_trylock,--wrap=pthread_mutex_unlock
+
+$(SIMULATE): $(BUILD)/obj/tests/sim/main.o $(SIM_OBJECTS) $(BUILD)/liblarder.a
+	$(call show,LINK)
+	@mkdir -p $(@D)
+	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS)
+
+$(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
+		$(BUILD)/obj/tests/sim/cases/steps.o $(SIM_OBJECTS) $(BUILD)/liblarder.a
+	$(call show,LINK)
+	@mkdir -p $(@D)
+	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
+
+sim-programs: $(SIMULATE) $(SIM_CASES)
+
+test-sim: test-sim-random test-sim-sweep test-sim-cases ## simulate 5,000 crashes, and sweep power cuts
+
+test-sim-random: $(SIMULATE)
+	@$(IN_BUILD) $(SIMULATE) --crashes $(if $(SANITIZE),500,5000)
+
+test-sim-sweep: $(SIMULATE)
+	@$(IN_BUILD) $(SIMULATE) --sweep $(if $(SANITIZE),workload,all)
+
+test-sim-cases: $(SIM_CASES)
+	@$(IN_BUILD) scripts/run-unit-tests 1 $(SIM_CASES)
+
+SEED ?= $(shell date +%s)000
+CRASHES ?= 1000000
+soak: $(SIMULATE) ## simulate CRASHES=N crashes, or for MINUTES=N, from SEED=N
+	@$(IN_BUILD) $(SIMULATE) --seed $(SEED) \
+		$(if $(MINUTES),--seconds $$(($(MINUTES) * 60)),--crashes $(CRASHES))
