@@ -20,12 +20,12 @@ static const struct device_kind path_kind = {
     .identify = identify_path,
 };
 
-static const struct device_kind *const kinds[] = {&path_kind};
+static const struct device_kind *const kinds[] = {&nbd_kind, &ceph_kind};
 
 static const struct device_kind *kind_of(const char *name)
 {
     for (size_t i = 0; i < COUNT_OF(kinds); i++) {
-        if (kinds[i]->recognises && kinds[i]->recognises(name))
+        if (kinds[i]->recognises(name))
             return kinds[i];
     }
     return &path_kind;
