@@ -1,0 +1,101 @@
+/* The array's state, for the files of this folder alone. `mutex` is a leaf lock. */
+#pragma once
+
+#include "redundancy/array.h"
+#include "redundancy/ring.h"
+
+#define MIN_MEMBER_CHUNKS 24U
+
+/* A member's free chunks. */
+struct chunk_pool {
+    uint32_t *recent; /* a stack of chunks that were freed and not trimmed */
+    uint32_t recent_count;
+    uint32_t *blank; /* a queue of the others */
+    uint32_t blank_first;
+    uint32_t blank_count;
+    uint8_t *taken;    /* a bit for each chunk */
+    uint32_t retiring; /* taken, and soon to be freed */
+};
+
+struct member {
+    struct device *_Atomic device;
+    _Atomic uint32_t in_flight;
+    _Atomic uint64_t reads;
+    _Atomic uint64_t read_bytes;
+    _Atomic uint64_t read_latency_ns;
+    _Atomic uint64_t writes;
+    _Atomic uint64_t written_bytes;
+    _Atomic uint64_t io_errors;
+    _Atomic uint64_t checksum_errors;
+
+    /* Under the mutex. */
+    struct chunk_pool pool;
+    uint32_t strikes;
+    uint64_t struck_ns;
+    uint64_t out_since_ns;
+    bool remote;
+
+    /* The leader's. */
+    uint32_t first_copy; /* the superblock to write first: not the only good one */
+    bool needs_erase;
+};
+
+struct array {
+    struct runtime *runtime;
+    struct array_shape shape;
+    struct facts_store *facts_store;
+    struct owner owner;
+    _Atomic uint32_t timeout_ms;
+
+    _Atomic uint64_t version;
+    _Atomic member_set readable;
+    _Atomic member_set log;
+    _Atomic uint64_t durable_round;
+    _Atomic uint64_t lapses;
+    _Atomic uint64_t written_bytes;
+    _Atomic uint64_t lease_renewed_ns;
+    _Atomic uint64_t noted_version; /* the facts are right for this version */
+    _Atomic bool changed;           /* clients have changed something since it opened */
+    _Atomic bool leased;
+    _Atomic bool usurped;
+    _Atomic bool may_expel;
+
+    pthread_mutex_t mutex;
+    pthread_cond_t facts_idle;
+    bool facts_busy; /* `facts` belongs to the thread that set this */
+    struct array_facts facts;
+    struct superblock superblock;
+    bool members_changed; /* since the last publication, so the epoch must rise */
+    bool unpublished;
+    struct ring ring;
+    struct member members[MAX_MEMBERS];
+};
+
+/* With the mutex held. */
+member_set array_members_in(const struct array *array, enum member_state state);
+void array_set_state(struct array *array, uint32_t member, enum member_state state);
+void array_touch(struct array *array);
+int chunk_pool_create(struct chunk_pool *pool, uint32_t chunks);
+void chunk_pool_free(struct chunk_pool *pool);
+
+static inline uint32_t chunk_pool_count(const struct chunk_pool *pool)
+{
+    return pool->recent_count + pool->blank_count;
+}
+
+/* Without it. */
+void array_take_out(struct array *array, uint32_t member, const char *reason);
+/* NULL unless the member is readable. The device stays open until array_let_go(). */
+struct device *array_hold(struct array *array, uint32_t member);
+void array_let_go(struct array *array, uint32_t member);
+void array_write_and_flush(struct array *array, struct array_io *ios, size_t count);
+int array_check_size(const struct superblock *superblock, const struct device *device,
+                     struct error *error);
+/* Returns the new member. Writes nothing. */
+int array_add_record(struct array *array, struct device *device, const struct member_record *record,
+                     struct error *error);
+/* Refuses if the owner that the superblock names is still at work. */
+int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error);
+/* Gives an epoch that no superblock has had. */
+uint64_t array_reserve_epoch(struct array *array, uint64_t current);
+void array_note_published(struct array *array);

@@ -1,0 +1,119 @@
+/* Which member to read from, and when one that still answers has been wrong too often.
+ *
+ * Old damage that a repair mends says little about a device. Failing to return its own superblock,
+ * or what was just written to it, says a lot.
+ */
+#include "common/checksum.h"
+#include "common/scratch.h"
+#include "redundancy/array-internal.h"
+
+#include <stdatomic.h>
+
+#define STRIKE_HALF_LIFE_NS (60 * NS_PER_S)
+/* Differences below this are scheduling noise. */
+#define LATENCY_SLACK_NS (50 * NS_PER_US)
+
+enum {
+    STRIKES_LIGHT = 1,
+    STRIKES_HEAVY = 256,
+    STRIKES_OUT = 2048,
+    READS_PER_RETRIAL = 512, /* how often a slow member gets a chance to show that it recovered */
+};
+
+static uint64_t latency_ns(const struct array *array, uint32_t member)
+{
+    return atomic_load_explicit(&array->members[member].read_latency_ns, memory_order_relaxed);
+}
+
+uint32_t array_pick_reader(struct array *array, member_set members)
+{
+    if (members & ~array->log)
+        members &= ~array->log;
+    if (!(members & (members - 1)))
+        return (uint32_t)__builtin_ctz(members);
+
+    uint64_t best_ns = UINT64_MAX;
+    uint64_t turn = 0;
+    EACH_MEMBER(member, members) {
+        best_ns = min_u64(best_ns, latency_ns(array, member));
+        turn += atomic_load_explicit(&array->members[member].reads, memory_order_relaxed);
+    }
+    turn = hash_u64(turn);
+
+    uint32_t choices[MAX_MEMBERS] = {(uint32_t)__builtin_ctz(members)};
+    uint32_t count = 0;
+    EACH_MEMBER(member, members) {
+        if (latency_ns(array, member) <= 2 * best_ns + LATENCY_SLACK_NS ||
+            turn % READS_PER_RETRIAL == 0)
+            choices[count++] = member;
+    }
+    return choices[(uint32_t)(turn >> 32) % max_u32(count, 1)];
+}
+
+void array_allow_expulsion(struct array *array, bool allowed)
+{
+    array->may_expel = allowed;
+}
+
+static bool add_strikes(struct array *array, uint32_t index, uint32_t strikes)
+{
+    LOCK_SCOPE(&array->mutex);
+    struct member *member = &array->members[index];
+    uint64_t now_ns = runtime_now_ns(array->runtime);
+    uint64_t half_lives = (now_ns - member->struck_ns) / STRIKE_HALF_LIFE_NS;
+
+    if (half_lives) {
+        member->strikes >>= min_u64(half_lives, 31);
+        member->struck_ns = now_ns;
+    }
+    member->strikes = min_u32(member->strikes + strikes, STRIKES_OUT);
+    return member->strikes >= STRIKES_OUT;
+}
+
+static void strike(struct array *array, uint32_t member, uint32_t strikes)
+{
+    if (add_strikes(array, member, strikes) && atomic_exchange(&array->may_expel, false))
+        array_take_out(array, member, "it keeps failing reads or checksums");
+}
+
+enum probe {
+    PROBE_GOOD,
+    PROBE_WRONG,
+    PROBE_SILENT,
+};
+
+static enum probe probe_superblocks(struct array *array, uint32_t member)
+{
+    SCRATCH_SCOPE(block, BLOCK_BYTES);
+    enum probe result = block.bytes ? PROBE_SILENT : PROBE_GOOD;
+
+    for (uint32_t copy = 0; copy < SUPERBLOCK_COPIES && result != PROBE_GOOD; copy++) {
+        struct superblock superblock;
+        struct array_io io = {
+            member, DEVICE_OP_READ, block.bytes, BLOCK_BYTES, copy * SUPERBLOCK_SPACING_BYTES, 0};
+        array_run(array, &io, 1);
+        if (!io.result)
+            result = superblock_decode(block.bytes, NULL, &superblock) ? PROBE_WRONG : PROBE_GOOD;
+    }
+    return result;
+}
+
+void array_blame(struct array *array, uint32_t member, bool wrong_data)
+{
+    if (!(array->readable & member_bit(member)))
+        return;
+    if (wrong_data)
+        array->members[member].checksum_errors++;
+
+    enum probe probe = probe_superblocks(array, member);
+    /* The last member stays until a write fails too: if it recovers, nothing was lost. */
+    if (probe == PROBE_SILENT && array->readable != member_bit(member))
+        array_take_out(array, member, "it fails every read");
+    else
+        strike(array, member, probe == PROBE_GOOD ? STRIKES_LIGHT : STRIKES_HEAVY);
+}
+
+void array_blame_repair(struct array *array, uint32_t member)
+{
+    strike(array, member, STRIKES_HEAVY);
+}

@@ -1,0 +1,240 @@
+/* Members that join, return and leave. */
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "common/size.h"
+#include "redundancy/array-internal.h"
+
+int array_recognise(struct array *array, struct device *device)
+{
+    struct superblock found;
+    uint32_t copy;
+
+    if (superblock_read(device, array->shape.cipher, &found, &copy, NULL) ||
+        memcmp(&found.uuid, &array->shape.uuid, sizeof(found.uuid)) != 0)
+        return -ENOENT;
+
+    LOCK_SCOPE(&array->mutex);
+    const struct member_record *record = &array->superblock.members[found.self];
+    if (record->state == MEMBER_UNUSED || record->state == MEMBER_RETIRED ||
+        record->token != found.members[found.self].token)
+        return -ENOENT;
+    return (int)found.self;
+}
+
+static void wait_until_unused(struct array *array, uint32_t member)
+{
+    while (array->members[member].in_flight)
+        runtime_sleep(array->runtime, NS_PER_MS);
+}
+
+/* With the mutex held. */
+static void start_joining(struct array *array, uint32_t index, struct device *device)
+{
+    struct member *member = &array->members[index];
+
+    device->timeout_ms = array->timeout_ms;
+    member->device = device;
+    member->remote = device->remote;
+    member->strikes = 0;
+    if (device->remote && !array->leased) {
+        array->lease_renewed_ns = runtime_now_ns(array->runtime);
+        array->leased = true;
+    }
+    array_set_state(array, index, MEMBER_JOINING);
+}
+
+int array_readmit(struct array *array, uint32_t member, struct device *device, struct error *error)
+{
+    struct superblock found;
+    uint32_t copy;
+
+    int err = superblock_read(device, array->shape.cipher, &found, &copy, error);
+    if (err)
+        return err;
+    wait_until_unused(array, member);
+
+    LOCK_SCOPE(&array->mutex);
+    struct member_record *record = &array->superblock.members[member];
+    if (record->state != MEMBER_OUT || found.self != member ||
+        found.members[member].token != record->token)
+        return error_set(error, EEXIST, "%s is not a member that is out; see `larder status`",
+                         device->path);
+    if (superblock_chunks_on(&found, device->size_bytes) < record->chunks)
+        return error_set(error, ENOSPC, "%s has shrunk; use `larder replace`", device->path);
+    if (found.lease_id != array->superblock.lease_id && found.epoch >= array->superblock.epoch)
+        return error_set(error, EBUSY,
+                         "%s has been served apart from this array; stop that server, and use "
+                         "`larder replace` to erase it",
+                         device->path);
+
+    /* Another server may have written anywhere on it. */
+    if (found.lease_id != array->superblock.lease_id && found.owned)
+        record->doubt_after_round = 0;
+    array->members[member].first_copy = (copy + 1) % SUPERBLOCK_COPIES;
+    start_joining(array, member, device);
+    return 0;
+}
+
+/* With the mutex held. A retired member's place is free once nothing points at its chunks. */
+static int find_free_place(struct array *array)
+{
+    EACH_MEMBER(member, array_members_in(array, MEMBER_RETIRED)) {
+        struct chunk_pool *pool = &array->members[member].pool;
+        if (!array->members[member].device &&
+            chunk_pool_count(pool) == array->superblock.members[member].chunks) {
+            chunk_pool_free(pool);
+            array->superblock.members[member] = (struct member_record){.state = MEMBER_UNUSED};
+        }
+    }
+    member_set unused = array_members_in(array, MEMBER_UNUSED);
+    return unused ? __builtin_ctz(unused) : -EBUSY;
+}
+
+static uint64_t count_flash_chunks(const struct superblock *superblock)
+{
+    uint64_t chunks = 0;
+    for (size_t i = 0; i < MAX_MEMBERS; i++) {
+        if (!superblock->members[i].is_log)
+            chunks += superblock->members[i].chunks;
+    }
+    return chunks;
+}
+
+int array_add_record(struct array *array, struct device *device, const struct member_record *record,
+                     struct error *error)
+{
+    LOCK_SCOPE(&array->mutex);
+    struct superblock *superblock = &array->superblock;
+
+    int place = find_free_place(array);
+    if (place < 0)
+        return error_set(error, EBUSY,
+                         "earlier devices are still leaving the array; run `larder wait` first");
+    uint64_t most_chunks = MAX_FLASH_BYTES / superblock->chunk_bytes;
+    uint32_t chunks = superblock_chunks_on(superblock, device->size_bytes);
+    if (record->is_log)
+        chunks = (uint32_t)min_u64(chunks, superblock->peak_chunks);
+    else if (count_flash_chunks(superblock) + chunks > most_chunks)
+        return error_set(error, EFBIG, "an array holds at most %s; use a smaller device than %s",
+                         size_format(MAX_FLASH_BYTES).text, device->path);
+
+    struct member *member = &array->members[place];
+    struct member_record *added = &superblock->members[place];
+    *added = *record;
+    added->state = MEMBER_JOINING;
+    added->chunks = chunks;
+    runtime_random(array->runtime, &added->token, sizeof(added->token));
+    if (chunk_pool_create(&member->pool, chunks) || ring_build(&array->ring, superblock)) {
+        chunk_pool_free(&member->pool);
+        *added = (struct member_record){.state = MEMBER_UNUSED};
+        return error_set(error, ENOMEM, "out of memory while adding %s", device->path);
+    }
+    superblock->peak_chunks = max_u64(superblock->peak_chunks, count_flash_chunks(superblock));
+    member->reads = member->read_bytes = member->read_latency_ns = 0;
+    member->writes = member->written_bytes = member->io_errors = member->checksum_errors = 0;
+    start_joining(array, (uint32_t)place, device);
+    return place;
+}
+
+static int draft_record(struct array *array, const struct device *device, int heir_of,
+                        struct member_record *record, struct error *error)
+{
+    LOCK_SCOPE(&array->mutex);
+    const struct member_record *members = array->superblock.members;
+    uint32_t ssds = 0;
+
+    *record = (struct member_record){.filling = heir_of < 0};
+    for (size_t i = 0; i < MAX_MEMBERS; i++) {
+        if (members[i].state == MEMBER_UNUSED || members[i].is_log)
+            continue;
+        ssds += members[i].state != MEMBER_RETIRED;
+        record->number = (uint16_t)max_u32(record->number, members[i].number + 1U);
+    }
+    if (heir_of >= 0) {
+        record->is_log = members[heir_of].is_log;
+        record->number = members[heir_of].number;
+        memcpy(record->domain, members[heir_of].domain, sizeof(record->domain));
+    } else if (ssds >= MAX_SSDS) {
+        return error_set(error, ENOSPC, "the array has its %d SSDs; use `larder replace`", MAX_SSDS);
+    }
+    return array_check_size(&array->superblock, device, error);
+}
+
+int array_enrol(struct array *array, struct device *device, const char *domain, int heir_of,
+                struct error *error)
+{
+    struct member_record record;
+
+    int err = draft_record(array, device, heir_of, &record, error);
+    if (err)
+        return err;
+    if (domain && domain[0])
+        (void)snprintf(record.domain, sizeof(record.domain), "%s", domain);
+
+    device->timeout_ms = array->timeout_ms;
+    err = superblock_erase(device);
+    if (err)
+        return error_set(error, -err, "cannot write to %s: %s; use another device", device->path,
+                         strerror(-err));
+    return array_add_record(array, device, &record, error);
+}
+
+void array_set_leaving(struct array *array, uint32_t member, bool leaving)
+{
+    LOCK_SCOPE(&array->mutex);
+    if (array->superblock.members[member].state == (leaving ? MEMBER_ONLINE : MEMBER_LEAVING))
+        array_set_state(array, member, leaving ? MEMBER_LEAVING : MEMBER_ONLINE);
+}
+
+int array_retire(struct array *array, uint32_t member)
+{
+    char name[MEMBER_NAME_BYTES];
+
+    pthread_mutex_lock(&array->mutex);
+    superblock_member_name(&array->superblock.members[member], name);
+    bool healthy = array->readable & member_bit(member);
+    array_set_state(array, member, MEMBER_RETIRED);
+    pthread_mutex_unlock(&array->mutex);
+
+    int err = array->readable ? array_publish(array) : 0;
+    wait_until_unused(array, member);
+
+    pthread_mutex_lock(&array->mutex);
+    struct device *device = array->members[member].device;
+    array->members[member].device = NULL;
+    pthread_mutex_unlock(&array->mutex);
+
+    /* It could otherwise be served alone, with old data. The facts guard it if this fails. */
+    if (healthy && !err)
+        (void)superblock_erase(device);
+    log_event(LOG_LEVEL_INFO, "device-removed", "%s (%s) has left the array", name,
+              device ? device->path : "missing");
+    return err;
+}
+
+void array_clear_doubts(struct array *array, uint64_t version)
+{
+    LOCK_SCOPE(&array->mutex);
+    if (version != array->version)
+        return;
+    EACH_MEMBER(member, array_members_in(array, MEMBER_ONLINE)) {
+        struct member_record *record = &array->superblock.members[member];
+        if (record->doubt_until_round) {
+            record->doubt_after_round = record->doubt_until_round = 0;
+            array->unpublished = true;
+            array_touch(array);
+        }
+    }
+}
+
+void array_clear_filling(struct array *array, member_set members)
+{
+    LOCK_SCOPE(&array->mutex);
+    EACH_MEMBER(member, members)
+        array->superblock.members[member].filling = false;
+    array->unpublished = true;
+    array_touch(array);
+}
