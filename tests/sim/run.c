@@ -220,16 +220,14 @@ static void live(struct world *world, struct run_totals *totals)
     bury(world, totals);
 }
 
-struct world *run_new_world(const struct shape *shape)
+void run_first_start(struct world *world)
 {
-    struct world *world = world_create(shape);
     struct engine_status status;
 
     world_start(world);
     member_wait_whole(world);
     world_status(world, &status);
     tolerance_renew(world, &status);
-    return world;
 }
 
 void run_last_life(struct world *world)
@@ -251,8 +249,9 @@ void run_seed(uint64_t seed, uint32_t allowed_features, struct run_totals *total
     dice_seed(seed);
 
     struct shape shape = shape_random(allowed_features);
-    struct world *world = run_new_world(&shape);
+    struct world *world = world_create(&shape);
 
+    run_first_start(world);
     world_stop(world);
     world_bury(world);
     for (uint32_t lives = dice_between(MIN_LIVES, MAX_LIVES); lives > 0; lives--)

@@ -18,7 +18,7 @@ struct run_totals {
 
 void run_seed(uint64_t seed, uint32_t allowed_features, struct run_totals *totals);
 
-/* A new array that is serving, with no jobs. */
-struct world *run_new_world(const struct shape *shape);
+/* Starts a new array, with no jobs, and waits until it is whole. */
+void run_first_start(struct world *world);
 /* Starts, reads everything, drains, checks the bare backends and stops. */
 void run_last_life(struct world *world);

@@ -221,8 +221,9 @@ static bool crash_at(const struct subject *subject, uint64_t seed, uint64_t cut)
     dice_seed(seed);
 
     struct shape shape = shape_for(subject);
-    struct world *world = run_new_world(&shape);
+    struct world *world = world_create(&shape);
 
+    run_first_start(world);
     make_requests(world, WARM_UP_REQUESTS);
     if (subject->prepare)
         subject->prepare(world);

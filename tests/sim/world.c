@@ -207,7 +207,7 @@ static void find_devices(struct world *world, struct array_setup *setup, struct 
             continue;
         if (slot->is_log) {
             setup->log = &slot->disk->device;
-        } else if (bears_label(world, slot->disk)) {
+        } else if (world->offers_every_disk || bears_label(world, slot->disk)) {
             uint32_t place = dice_below(setup->ssd_count + 1);
             ssds[setup->ssd_count++] = ssds[place];
             ssds[place] = &slot->disk->device;

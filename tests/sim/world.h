@@ -52,6 +52,7 @@ struct world {
     struct user_key *next_key; /* while it is unknown whether a change took effect */
     struct slot slots[WORLD_SLOTS];
     uint32_t disks_made;
+    bool offers_every_disk; /* at a start, even those without this array's label */
     struct world_volume volumes[SHAPE_MAX_VOLUMES];
 
     uint32_t tolerance;  /* how many failure domains may be harmed */

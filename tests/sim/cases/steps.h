@@ -1,0 +1,43 @@
+/* The steps that directed cases are made of. SIM_VERBOSE=1 in the environment traces them. */
+#pragma once
+
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "tests/sim/admin.h"
+#include "tests/sim/audit.h"
+#include "tests/sim/members.h"
+#include "tests/sim/requests.h"
+#include "tests/sim/run.h"
+
+/* Call first in main(). An argument names the only case to run. */
+void cases_start(int argc, char **argv);
+
+/* Keeps dirty data on flash until it is drained. */
+struct shape lazy_shape(uint32_t ssd_count);
+/* Formatted but not started, and serving. */
+struct world *build(const struct shape *shape);
+struct world *serve(const struct shape *shape);
+void cut_power(struct world *world);
+void stop(struct world *world);
+/* Runs the jobs until none has had anything to do for some seconds. */
+void settle(struct world *world);
+
+/* Works through a range in pieces. Reading returns how many blocks failed. */
+void write_range(struct world_volume *volume, struct range range);
+void write_and_flush(struct world_volume *volume, struct range range);
+uint64_t read_range(struct world_volume *volume, struct range range);
+void tag_range(struct world_volume *volume, struct range range, enum data_class data_class);
+
+void lose_disk(struct world *world, uint32_t slot);
+void return_disk(struct world *world, uint32_t slot);
+/* Requires an error whose text has `words` in it, and no write to any device. */
+void assert_open_refused(struct world *world, const char *words);
+
+struct engine_status status_of(struct world *world);
+struct volume_status volume_status_of(struct world_volume *volume);
+struct range_status query_range(struct world_volume *volume, struct range range);
