@@ -20,7 +20,7 @@ lint-includes:
 	$(Q)scripts/check-includes $(PRODUCT_FOLDERS)
 
 lint-shell:
-	$(Q)shellcheck --external-sources --source-path=SCRIPTDIR $(SHELL_SCRIPTS)
+	$(Q)shellcheck --external-sources --source-path=SCRIPTDIR:examples $(SHELL_SCRIPTS)
 
 lint-python:
 	$(Q)$(PYTHON) -m pyflakes tests

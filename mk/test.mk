@@ -2,7 +2,7 @@
 #
 # UNIT=NAME... picks unit tests, as in UNIT=size. PYTEST_FLAGS reaches pytest, as in '-k drain'.
 
-.PHONY: test test-unit test-e2e test-programs
+.PHONY: test test-unit test-e2e test-programs test-threads test-guest
 
 UNIT ?= $(patsubst tests/unit/%-test.c,%,$(sort $(wildcard tests/unit/*-test.c)))
 UNIT_TESTS = $(UNIT:%=$(BUILD)/tests/%-test)
@@ -35,3 +35,13 @@ test-unit: $(UNIT_TESTS) ## run the cmocka tests
 
 test-e2e: all ## run the end-to-end tests
 	@$(IN_BUILD) $(PYTEST) -n $(JOBS) $(PYTEST_FLAGS) $(E2E)
+
+THREAD_UNITS = $(foreach name,$(UNIT),$(if $(findstring thread,$(name)),$(name)))
+test-threads: ## run the tests of concurrency under ThreadSanitizer
+	@$(MAKE) VARIANT=tsan BUILD=build-tsan test UNIT='$(THREAD_UNITS)' PYTEST_FLAGS='-m threads'
+
+$(BUILD)/guest/initramfs: tests/guest/prepare tests/guest/init
+	@tests/guest/prepare $(@D)
+
+test-guest: all $(BUILD)/guest/initramfs ## run the kernel's and qemu's clients in emulated guests
+	@$(IN_BUILD) $(PYTEST) --timeout=1500 $(PYTEST_FLAGS) tests/guest
