@@ -3,14 +3,9 @@
 
 #include <jansson.h>
 #include <stddef.h>
-#include <stdint.h>
 
+#include "cli/classify/ranges.h"
 #include "common/error.h"
-
-struct byte_range {
-    uint64_t offset;
-    uint64_t size_bytes;
-};
 
 /* Reads the volume at `device_path`, usually an NBD URI, in a child process; call it before any
  * thread is started. The ranges may come in any order. The caller releases `*result`, which is
