@@ -4,11 +4,11 @@ from .bench import Bench, in_turn
 from .checks import BenchError, require, wait_until
 from .fio import Load, fio
 from .results import COUNTED, MODELLED, TIMED
-from .servers import Larder, Server, hard_disk
+from .servers import HARD_DISK, Larder, Server, hard_disk
 from .units import BLOCK, GIB, KIB, MIB, TIB
 
 __all__ = [
-    "BLOCK", "COUNTED", "GIB", "KIB", "MIB", "MODELLED", "TIB", "TIMED",
+    "BLOCK", "COUNTED", "GIB", "HARD_DISK", "KIB", "MIB", "MODELLED", "TIB", "TIMED",
     "Bench", "BenchError", "Larder", "Load", "Server",
     "fio", "hard_disk", "in_turn", "require", "wait_until",
 ]

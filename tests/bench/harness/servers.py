@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import select
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -14,18 +16,21 @@ import nbd
 from .checks import output_of, require, wait_until
 
 
+HARD_DISK = "hdd"
+
+
 def hard_disk(*devices):
     """The keys that make each named device a modelled hard disk."""
-    return ["fault=true", *(f"fault-rule={device} hdd" for device in devices)]
+    return ["fault=true", *(f"fault-rule={device} {HARD_DISK}" for device in devices)]
 
 
 class Server:
     """A process that serves NBD. It answers by the time that the constructor returns."""
 
-    def __init__(self, command, folder, socket):
+    def __init__(self, command, folder, socket_path):
         self.command = [str(word) for word in command]
         self.folder = folder
-        self.socket = socket
+        self.socket = socket_path
         self.uri = self.export_uri("")
         self.process = None
         self.start()
@@ -39,7 +44,9 @@ class Server:
         began = time.monotonic()
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log,
-                                            stderr=log, start_new_session=True)
+                                            stderr=log, start_new_session=True,
+                                            env=os.environ | {"TMPDIR": str(self.folder),
+                                                              "LARDER_RUN_BASE": str(self.folder)})
         try:
             wait_until(self._answers, f"{self.command[0]} to start", interval_s=0.002)
         except BaseException:
@@ -57,6 +64,14 @@ class Server:
         except nbd.Error:
             return False
         return True
+
+    @contextlib.contextmanager
+    def connect(self, name=""):
+        """Yields a libnbd handle."""
+        client = nbd.NBD()
+        client.connect_uri(self.export_uri(name))
+        yield client
+        client.shutdown()
 
     def log(self):
         return (self.folder / "log").read_text(errors="replace")
@@ -102,6 +117,11 @@ class Server:
         # Each process has a CPU clock, which is finer than the ticks in /proc.
         return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids())
 
+    def idle_cpu_percent(self, seconds):
+        before = self.cpu_s()
+        time.sleep(seconds)
+        return 100 * (self.cpu_s() - before) / seconds
+
 
 def _all_pids():
     return [int(name) for name in os.listdir("/proc") if name.isdigit()]
@@ -132,8 +152,16 @@ class Larder(Server):
     def larder(self, command, *arguments):
         return output_of(self.program, command, "--run-dir", self.run_dir, *arguments)
 
+    def send(self, command, **arguments):
+        """Starts a request on the control socket, which is quicker than running `larder`."""
+        return Request(self.run_dir / "control", {"command": command, **arguments})
+
+    def call(self, command, **arguments):
+        with self.send(command, **arguments) as request:
+            return request.reply()
+
     def status(self):
-        return json.loads(self.larder("status", "--json"))
+        return self.call("status")["status"]
 
     def volume(self, name=""):
         return next(volume for volume in self.status()["volumes"] if volume["name"] == name)
@@ -152,6 +180,31 @@ class Larder(Server):
             yield change
         require(change.hit_percent >= 99.9,
                 f"reads that should all be hits were {change.hit_percent:.2f}% hits")
+
+
+class Request:
+    """A command that runs in the server until it is answered, or this is closed."""
+
+    def __init__(self, path, message):
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(600)
+        self._socket.connect(str(path))
+        self._socket.sendall(json.dumps(message).encode() + b"\n")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._socket.close()
+
+    def answered(self, within_s):
+        return bool(select.select([self._socket], [], [], within_s)[0])
+
+    def reply(self):
+        with self._socket.makefile() as stream:
+            reply = json.loads(stream.readline() or "{}")
+        require(reply.get("ok"), f"the server refused: {reply.get('error', 'it has gone')}")
+        return reply
 
 
 class Change:

@@ -1,0 +1,64 @@
+"""Steps that several sections take."""
+
+import functools
+
+from harness import HARD_DISK, fio, require
+
+
+def warm(server, size_bytes, offset=0, bs="1m"):
+    """Reads a range, in random order so that it is no stream, until all of it is cached."""
+    for attempt in range(5):
+        fio(server, rw="randread", bs=bs, iodepth=4, offset=offset, size=size_bytes,
+            randseed=attempt + 1)
+        cached = server.call("query", offset=offset, size_bytes=size_bytes)["range"]["cached_bytes"]
+        if cached == size_bytes:
+            return
+    require(False, f"only {cached} of {size_bytes} bytes were cached after five passes")
+
+
+def iops_in_turn(bench, targets, seconds, **options):
+    """The median requests a second of each named target under the same load."""
+    def run(target):
+        return fio(target, bench.seconds(seconds), **options).iops
+
+    return bench.in_turn(**{name: functools.partial(run, target)
+                            for name, target in targets.items()})
+
+
+def stock_servers(bench, size_bytes):
+    """What people use today, each over its own file in memory."""
+    def image():
+        return bench.image(size_bytes, filled=True)
+
+    # With cache-max-size the stock filter drops dirty blocks, so it runs without a limit.
+    return {"nbdkit file": bench.nbdkit("file", image()),
+            "nbdkit cache filter": bench.nbdkit("--filter=cache", "file", image(),
+                                                "cache=writeback", "cache-on-read=true"),
+            "qemu-nbd": bench.qemu_nbd(image())}
+
+
+def compare(bench, title, results):
+    """Shows {load: {server: IOPS}} as a table, and as a chart of ratios to `nbdkit file`."""
+    names = list(next(iter(results.values())))
+    bench.table(f"{title}, in requests a second", ["Load", *names],
+                [[load, *iops.values()] for load, iops in results.items()])
+    bench.bars(title, "times nbdkit file", results,
+               {name: [iops[name] / iops["nbdkit file"] for iops in results.values()]
+                for name in names})
+
+
+def slow_down(server):
+    """Makes the backend a modelled disk from now on. The server needs fault=true."""
+    server.call("fault", name="backend", action=HARD_DISK)
+
+
+def speed_up(server):
+    server.call("fault", name="backend", action="clear")
+
+
+def write_log(path, requests):
+    """Saves (action, offset, size) rows for fio's read_iolog."""
+    with open(path, "w", encoding="ascii") as log:
+        log.write("fio version 2 iolog\nvolume add\nvolume open\n")
+        log.writelines(f"volume {action} {offset} {size}\n" for action, offset, size in requests)
+        log.write("volume close\n")

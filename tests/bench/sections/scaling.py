@@ -1,0 +1,92 @@
+"""Memory, start-up and idling
+
+Arrays of three SSDs with 1, 3 and 10 GiB in all are filled to 85% by reads, and then get 32 MiB of
+flushed writes. Memory is what is resident, with staging: the part for each block is the slope from
+the smallest array to the largest, and the fixed part is what is left. Start-up runs from starting
+`larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9` with the
+run directory removed, which equals a power cut. Hits on each array are taken in turn with hits on
+the smallest.
+"""
+
+import shutil
+import statistics
+
+from harness import BLOCK, COUNTED, GIB, MIB, fio, require
+
+from ._common import iops_in_turn, warm
+
+ORDER = 90
+FLASH_GIB = (1, 3, 10)
+STOPS = ("a clean stop", "kill -9", "a power cut")
+
+
+def fill(bench, flash_gib):
+    size_bytes = flash_gib * 870 * MIB
+    larder = bench.serve(f"backend={bench.image(size_bytes)}", "destage=lazy",
+                         *bench.array(3, flash_gib * GIB // 3 // MIB * MIB))
+    warm(larder, size_bytes)
+    return larder
+
+
+def restart_ms(larder, stop):
+    fio(larder, rw="randwrite", iodepth=16, size=32 * MIB, end_fsync=1)
+    cached_bytes = larder.status()["cached_bytes"]
+    if stop == "a clean stop":
+        larder.stop()
+    else:
+        larder.kill()
+    if stop == "a power cut":
+        shutil.rmtree(larder.run_dir)
+    elapsed_s = larder.start()
+    require(larder.status()["cached_bytes"] >= 0.95 * cached_bytes, f"the cache is cold after {stop}")
+    return 1000 * elapsed_s
+
+
+def measure(bench, larder, smallest):
+    with larder.only_hits():
+        iops = iops_in_turn(bench, {"smallest": smallest, "this": larder}, 0.7, rw="randread",
+                            iodepth=16)
+    return {"iops": iops["this"], "smallest": iops["smallest"], "memory": larder.memory_bytes(),
+            "cached": larder.status()["cached_bytes"]}
+
+
+def measure_restarts(bench, larder):
+    return {stop: statistics.median(restart_ms(larder, stop) for _ in range(bench.rounds))
+            for stop in STOPS}
+
+
+def report(bench, rows):
+    small, large = rows[FLASH_GIB[0]], rows[FLASH_GIB[-1]]
+    per_byte = (large["memory"] - small["memory"]) / (large["cached"] - small["cached"])
+    bench.figure("Memory for each cached block", per_byte * BLOCK, "B", at_most=24, basis=COUNTED)
+    bench.figure("The fixed part of memory", (large["memory"] - per_byte * large["cached"]) / MIB,
+                 "MiB", at_most=128, basis=COUNTED)
+    for stop in STOPS:
+        bench.figure(f"Start-up for each cached GiB, after {stop}",
+                     large[stop] / (large["cached"] / GIB), "ms", at_most=50,
+                     detail=f"{large[stop]:.0f} ms for {large['cached'] / GIB:.1f} GiB")
+    bench.ratio("4 KiB hits on 10 GiB of flash, against 1 GiB", large["iops"], large["smallest"],
+                "IOPS", at_least=0.9)
+    bench.figure("CPU when idle, with 10 GiB of flash", large["idle"], "%", at_most=0.5)
+
+    bench.table("By size of the array",
+                ["Flash, GiB", "Cached, GiB", "Hits a second", "Memory, MiB",
+                 *(f"Start-up after {stop}, ms" for stop in STOPS)],
+                [[size, row["cached"] / GIB, row["iops"], row["memory"] / MIB,
+                  *(row[stop] for stop in STOPS)] for size, row in rows.items()])
+    bench.bars("Start-up", "ms", [f"{size} GiB of flash" for size in rows],
+               {f"After {stop}": [row[stop] for row in rows.values()] for stop in STOPS})
+
+
+def run(bench):
+    smallest = fill(bench, FLASH_GIB[0])
+    rows = {FLASH_GIB[0]: measure(bench, smallest, smallest)}
+    for size in FLASH_GIB[1:]:
+        with bench.scope():
+            larder = fill(bench, size)
+            rows[size] = measure(bench, larder, smallest)
+            if size == FLASH_GIB[-1]:
+                rows[size]["idle"] = larder.idle_cpu_percent(bench.seconds(4))
+            rows[size] |= measure_restarts(bench, larder)
+    rows[FLASH_GIB[0]] |= measure_restarts(bench, smallest)
+    report(bench, rows)
