@@ -1,5 +1,5 @@
 /* The ledger is what every eviction policy works from: a byte for each slot, a record for each
- * container, the ghost cache, the volumes' shares, and two clocks that count blocks.
+ * container, the ghost cache, the volumes' shares, and three clocks that count blocks.
  *
  * Atomic fields are for any thread. The rest, and the calls here, are under the cache's lock.
  */
@@ -40,7 +40,8 @@ struct ledger {
     _Atomic uint64_t flash_blocks;
 
     _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t insertions; /* of read misses and writes */
-    _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t traffic;    /* read or written, hit or not */
+    _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t hits;
+    _Atomic uint64_t offers; /* read misses and writes, admitted or not */
     _Atomic uint64_t room_blocks;
     uint64_t draws;
 };

@@ -15,6 +15,7 @@ enum {
     MARK_ACCESSED = 0x80,
     MARK_COUNT = 0x7f,
 
+    SIEVE_READS = 2, /* a full cache admits a block on this read */
     PROMOTION_PERCENT = 5,
     LIFETIME_PERCENTILE = 99,
     HOT_PERCENTILE = 50,
@@ -135,8 +136,9 @@ static uint32_t accessed_percent(const struct record *record)
 }
 
 static void pannier_hit(struct evictor *evictor, struct record *record, slot_t slot,
-                        block_key_t key)
+                        block_key_t key, const struct policy_hint *hint)
 {
+    (void)hint;
     struct pannier *pannier = (struct pannier *)evictor;
     uint8_t mark = PEEK(evictor->ledger->marks[slot]);
     uint32_t count = min_u32((mark & MARK_COUNT) + 1U, MARK_COUNT);
@@ -155,23 +157,19 @@ static enum placement place_by_count(const struct pannier *pannier, uint32_t cou
     return count > PEEK(pannier->hot_count) ? PLACE_HOT : PLACE_COLD;
 }
 
-static enum placement pannier_admit(struct evictor *evictor, block_key_t key, enum arrival arrival,
-                                    slot_t old, uint32_t reads, bool welcome)
+static enum placement pannier_admit(struct evictor *evictor, const struct offer *offer,
+                                    bool welcome)
 {
-    (void)key;
-    (void)welcome;
-    if (arrival == ARRIVAL_WRITE_HIT)
-        reads = PEEK(evictor->ledger->marks[old]) & MARK_COUNT;
-    return place_by_count((struct pannier *)evictor, reads);
+    if (offer->arrival == ARRIVAL_READ_MISS && !welcome && offer->reads < SIEVE_READS)
+        return PLACE_NOWHERE;
+    return place_by_count((struct pannier *)evictor, offer->reads);
 }
 
-static uint8_t pannier_mark(struct evictor *evictor, block_key_t key, enum arrival arrival,
-                            uint32_t reads, uint8_t old_mark)
+static uint8_t pannier_mark(struct evictor *evictor, const struct offer *offer)
 {
-    uint32_t count = max_u32(reads, old_mark & MARK_COUNT);
-    if (arrival != ARRIVAL_COPY_FORWARD && arrival != ARRIVAL_RESTART)
-        sample_use((struct pannier *)evictor, key, 0);
-    return (uint8_t)count;
+    if (offer->arrival != ARRIVAL_COPY_FORWARD && offer->arrival != ARRIVAL_RESTART)
+        sample_use((struct pannier *)evictor, offer->key, 0);
+    return (uint8_t)offer->reads;
 }
 
 static uint32_t pannier_reads(struct evictor *evictor, uint8_t mark)

@@ -14,7 +14,7 @@
 #include "common/units.h"
 
 static const struct eviction_ops *const evictions[] = {
-    [EVICTION_FREQUENCY] = &frequency_eviction,
+    [EVICTION_FREQUENCY] = &adaptive_eviction,
     [EVICTION_PANNIER] = &pannier_eviction,
     [EVICTION_S2LRU] = &s2lru_eviction,
     [EVICTION_LRU] = &lru_eviction,
@@ -22,7 +22,7 @@ static const struct eviction_ops *const evictions[] = {
 
 enum {
     HIT_BATCH = 16, /* a container's hits reach the shared counters so many at a time */
-    LAPS_PER_CACHEFUL = 4,
+    LAPS_PER_CACHEFUL = 16,
     MAX_VISITS_PER_UPDATE = 256,
     FULL_DIVISOR = 32, /* the cache counts as full with less than this part of it free */
     FIXED_BYTES = 1 << 20,
@@ -38,7 +38,7 @@ struct policy {
     container_id_t trim_victim;
     bool trimming; /* the container being reclaimed was chosen for a volume's maximum */
     container_id_t hand;
-    uint64_t swept_traffic;
+    uint64_t swept_offers;
 };
 
 static struct evictor *current(const struct policy *policy)
@@ -91,15 +91,21 @@ uint64_t policy_memory_bytes(uint64_t flash_blocks)
            streams_memory_bytes(flash_blocks) + shares_memory_bytes();
 }
 
-bool policy_request(struct policy *policy, uint32_t volume, uint64_t size_bytes, uint64_t offset,
-                    bool is_write)
+struct policy_hint policy_request(struct policy *policy, uint32_t volume, uint64_t size_bytes,
+                                  uint64_t offset, bool is_write)
 {
     uint64_t cutoff_bytes = shares_cutoff_bytes(policy->ledger.shares, volume);
-    return cutoff_bytes &&
-           streams_follow(policy->streams, volume, size_bytes, offset, is_write) >= cutoff_bytes;
+    uint64_t run_bytes = streams_follow(policy->streams, volume, size_bytes, offset, is_write);
+    return (struct policy_hint){
+        .bypass = cutoff_bytes && run_bytes >= cutoff_bytes,
+        .size_bytes = size_bytes,
+        .run_bytes = run_bytes,
+        .last_block = (offset + size_bytes - 1) / BLOCK_BYTES,
+    };
 }
 
-void policy_hit(struct policy *policy, container_id_t container, slot_t slot, block_key_t key)
+void policy_hit(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
+                const struct policy_hint *hint)
 {
     struct ledger *ledger = &policy->ledger;
     struct record *record = &ledger->records[container];
@@ -107,13 +113,13 @@ void policy_hit(struct policy *policy, container_id_t container, slot_t slot, bl
     POKE(record->hits, hits);
     POKE(record->used_at, PEEK(ledger->insertions));
     if (hits % HIT_BATCH == 0) {
-        BUMP(ledger->traffic, HIT_BATCH);
+        BUMP(ledger->hits, HIT_BATCH);
         shares_count_reads(ledger->shares, key_volume(key), HIT_BATCH, 0);
     }
 
     struct evictor *evictor = current(policy);
     if (evictor->ops->hit)
-        evictor->ops->hit(evictor, record, slot, key);
+        evictor->ops->hit(evictor, record, slot, key, hint);
 }
 
 static bool has_room(const struct ledger *ledger)
@@ -126,30 +132,46 @@ static bool is_sheltered(enum standing standing)
     return standing == STANDING_SHORT || standing == STANDING_GUARANTEED;
 }
 
+static uint32_t reads_of(struct evictor *evictor, uint8_t mark)
+{
+    return evictor->ops->reads ? evictor->ops->reads(evictor, mark) : 1;
+}
+
+static struct offer make_offer(struct policy *policy, block_key_t key, enum arrival arrival,
+                               slot_t old, const struct policy_hint *hint)
+{
+    struct offer offer = {.key = key, .arrival = arrival, .hint = hint};
+    if (old != NO_SLOT) {
+        offer.old_mark = PEEK(policy->ledger.marks[old]);
+        offer.reads = reads_of(current(policy), offer.old_mark);
+    } else if (arrival != ARRIVAL_RESTART) {
+        offer.reads = ghost_recall(&policy->ledger.ghost, key);
+    }
+    return offer;
+}
+
 enum placement policy_admit(struct policy *policy, block_key_t key, enum arrival arrival,
-                            slot_t old)
+                            slot_t old, const struct policy_hint *hint)
 {
     struct ledger *ledger = &policy->ledger;
     uint32_t volume = key_volume(key);
-    uint32_t reads = arrival == ARRIVAL_WRITE_HIT ? 0 : ghost_recall(&ledger->ghost, key);
-    BUMP(ledger->traffic, 1);
+    struct offer offer = make_offer(policy, key, arrival, old, hint);
+    bool affordable = policy_may_wear(policy);
+    BUMP(ledger->offers, 1);
     if (arrival == ARRIVAL_READ_MISS) {
-        ghost_note(&ledger->ghost, key, reads + 1);
+        affordable = wear_admits(&policy->wear, offer.reads);
+        ghost_note(&ledger->ghost, key, ++offer.reads);
         shares_count_reads(ledger->shares, volume, 0, 1);
     }
 
     struct evictor *evictor = current(policy);
-    enum placement placement = PLACE_COLD;
-    if (evictor->ops->admit) {
-        bool welcome = has_room(ledger) || is_sheltered(shares_standing(ledger->shares, volume));
-        placement = evictor->ops->admit(evictor, key, arrival, old, reads, welcome);
-    }
-
-    bool affordable =
-        arrival == ARRIVAL_READ_MISS ? wear_admits(&policy->wear, reads) : policy_may_wear(policy);
-    if (!affordable || (arrival != ARRIVAL_WRITE_HIT && !shares_ask_room(ledger->shares, volume)))
+    bool welcome = has_room(ledger) || is_sheltered(shares_standing(ledger->shares, volume));
+    enum placement placement =
+        evictor->ops->admit ? evictor->ops->admit(evictor, &offer, welcome) : PLACE_COLD;
+    if (placement == PLACE_NOWHERE || !affordable)
         return PLACE_NOWHERE;
-    return placement;
+    bool fits = arrival == ARRIVAL_WRITE_HIT || shares_ask_room(ledger->shares, volume);
+    return fits ? placement : PLACE_NOWHERE;
 }
 
 bool policy_may_wear(struct policy *policy)
@@ -158,19 +180,14 @@ bool policy_may_wear(struct policy *policy)
 }
 
 void policy_arrived(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
-                    enum arrival arrival, slot_t old)
+                    enum arrival arrival, slot_t old, const struct policy_hint *hint)
 {
     struct ledger *ledger = &policy->ledger;
-    uint32_t reads = 0;
-    if (old == NO_SLOT && arrival != ARRIVAL_RESTART) {
-        reads = ghost_recall(&ledger->ghost, key);
-        ghost_note(&ledger->ghost, key, 0);
-    }
-
     struct evictor *evictor = current(policy);
-    uint8_t old_mark = old == NO_SLOT ? 0 : PEEK(ledger->marks[old]);
-    POKE(ledger->marks[slot],
-         evictor->ops->mark ? evictor->ops->mark(evictor, key, arrival, reads, old_mark) : 0);
+    struct offer offer = make_offer(policy, key, arrival, old, hint);
+    if (old == NO_SLOT && offer.reads > 0)
+        ghost_note(&ledger->ghost, key, 0);
+    POKE(ledger->marks[slot], evictor->ops->mark ? evictor->ops->mark(evictor, &offer) : 0);
     if (slot == old)
         return;
 
@@ -181,11 +198,6 @@ void policy_arrived(struct policy *policy, container_id_t container, slot_t slot
     /* An overwrite must not push a volume over one of its bounds for an instant. */
     if (old == NO_SLOT)
         shares_add_block(ledger->shares, key_volume(key));
-}
-
-static uint32_t reads_of(struct evictor *evictor, uint8_t mark)
-{
-    return evictor->ops->reads ? evictor->ops->reads(evictor, mark) : 1;
 }
 
 void policy_departed(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
@@ -297,19 +309,19 @@ enum placement policy_keep(struct policy *policy, slot_t slot, block_key_t key)
     return placement;
 }
 
-/* The hand goes round the containers at the pace of the traffic. */
+/* The hand goes round the containers at the pace of the misses and writes. */
 static void sweep(struct policy *policy)
 {
     struct ledger *ledger = &policy->ledger;
     struct evictor *evictor = current(policy);
     if (!ledger->container_end)
         return;
-    uint64_t lap_traffic = PEEK(ledger->flash_blocks) / LAPS_PER_CACHEFUL;
-    uint64_t visit_traffic = lap_traffic / ledger->container_end + 1;
-    uint64_t traffic = PEEK(ledger->traffic);
-    uint64_t due = (traffic - policy->swept_traffic) / visit_traffic;
+    uint64_t lap_offers = PEEK(ledger->flash_blocks) / LAPS_PER_CACHEFUL;
+    uint64_t visit_offers = lap_offers / ledger->container_end + 1;
+    uint64_t offers = PEEK(ledger->offers);
+    uint64_t due = (offers - policy->swept_offers) / visit_offers;
     uint64_t visits = min_u64(due, min_u32(ledger->container_end, MAX_VISITS_PER_UPDATE));
-    policy->swept_traffic += (due > ledger->container_end ? due : visits) * visit_traffic;
+    policy->swept_offers += (due > ledger->container_end ? due : visits) * visit_offers;
 
     for (; visits > 0 && evictor->ops->visit; visits--) {
         policy->hand = (policy->hand + 1) % ledger->container_end;
@@ -327,7 +339,11 @@ void policy_update(struct policy *policy, const struct policy_gauges *gauges)
     /* The room that each eviction makes is not free space. */
     POKE(ledger->room_blocks, minus_u64(gauges->room_blocks, flash_blocks / FULL_DIVISOR));
     wear_update(&policy->wear, gauges->flash_bytes, gauges->flash_written_bytes);
-    shares_update(ledger->shares, gauges->room_blocks, PEEK(ledger->traffic));
+    shares_update(ledger->shares, gauges->room_blocks, PEEK(ledger->hits) + PEEK(ledger->offers));
+
+    struct evictor *evictor = current(policy);
+    if (evictor->ops->update)
+        evictor->ops->update(evictor);
     sweep(policy);
 }
 

@@ -65,14 +65,24 @@ uint64_t policy_memory_bytes(uint64_t flash_blocks);
 
 /* From any thread */
 
-/* Hears of every client read and write. True if it continues a run past the sequential cutoff. */
-bool policy_request(struct policy *policy, uint32_t volume, uint64_t size_bytes, uint64_t offset,
-                    bool is_write);
-void policy_hit(struct policy *policy, container_id_t container, slot_t slot, block_key_t key);
+/* What the policy makes of a request. The cache hands it back with each of the request's blocks, or
+ * passes NULL for a block that no client asked for. */
+struct policy_hint {
+    bool bypass; /* it continues a run past the sequential cutoff */
+    uint64_t size_bytes;
+    uint64_t run_bytes; /* of its stream, before it */
+    uint64_t last_block;
+};
+
+/* Hears of every client read and write. */
+struct policy_hint policy_request(struct policy *policy, uint32_t volume, uint64_t size_bytes,
+                                  uint64_t offset, bool is_write);
+void policy_hit(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
+                const struct policy_hint *hint);
 /* Asked once for each block of a read miss or write that its mode would cache. `old` is the slot
  * of a write hit. One refused block sends the whole write round the cache, at the disk's speed. */
 enum placement policy_admit(struct policy *policy, block_key_t key, enum arrival arrival,
-                            slot_t old);
+                            slot_t old, const struct policy_hint *hint);
 /* False while the wear limit rules out writes that can wait: parity, refetch, rebalancing. */
 bool policy_may_wear(struct policy *policy);
 
@@ -81,7 +91,7 @@ bool policy_may_wear(struct policy *policy);
 /* `old` is the slot that it supersedes, or NO_SLOT. An overwrite that staging absorbs has
  * slot == old, and no departure follows. */
 void policy_arrived(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
-                    enum arrival arrival, slot_t old);
+                    enum arrival arrival, slot_t old, const struct policy_hint *hint);
 void policy_departed(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
                      enum departure departure);
 /* The container takes no more blocks, and may be evicted. It has at most four runs. */
@@ -101,7 +111,8 @@ struct policy_gauges {
     uint64_t room_blocks;         /* how many more clean blocks fit before anything is evicted */
     uint64_t flash_written_bytes; /* since the process began: data, copies, parity and metadata */
 };
-/* Called after each commit, each new chunk and each reclaim, and some ten times a second. */
+/* Called after each commit, each new chunk and each reclaim, every few hundred blocks that miss
+ * or are written, and some ten times a second. */
 void policy_update(struct policy *policy, const struct policy_gauges *gauges);
 /* May take time in proportion to the number of containers. */
 void policy_set_options(struct policy *policy, const struct cache_options *options);
