@@ -19,6 +19,8 @@ enum exit_status {
     EXIT_USAGE = 2,
 };
 
+struct setting_type;
+
 struct command_option {
     const char *name;  /* without the dashes */
     const char *value; /* how the help names its value, or NULL if it takes none */
@@ -45,6 +47,8 @@ struct invocation {
 
 #define ANY_NUMBER UINT32_MAX
 
+typedef void term_visitor(void *context, const char *term, const char *meaning);
+
 struct command {
     const char *name;
     const char *usage;       /* what follows the name; a line for each form */
@@ -55,10 +59,18 @@ struct command {
     const struct command_option *options; /* ends with a row of zeros; may be NULL */
     uint32_t min_operands;
     uint32_t max_operands;
-    bool uses_server; /* adds --run-dir */
-    bool takes_rest;  /* otherwise what follows `--` is operands */
+    bool uses_server;      /* adds --run-dir */
+    bool keys_are_options; /* an operand `name=value` stands for `--name=value` */
+    bool takes_rest;       /* otherwise what follows `--` is operands */
     int (*run)(const struct invocation *call);
+    /* May be NULL. Lists the words that the operands are made of, for the help. */
+    void (*list_terms)(term_visitor *visit, void *context);
 };
+
+extern const struct command_option run_dir_option;
+
+/* Parses what follows the command's name, which is argv[0], and runs the command. */
+int command_run(const struct command *command, int argc, char *const *argv);
 
 /* The option's last value, or NULL. */
 const char *option_text(const struct invocation *call, const char *name);
@@ -68,6 +80,9 @@ bool option_given(const struct invocation *call, const char *name);
 int option_size(const struct invocation *call, const char *name, uint64_t *size_bytes);
 int option_number(const struct invocation *call, const char *name, uint64_t min, uint64_t max,
                   uint64_t *number);
+/* Reads it as a key of that type would be read. */
+int option_value(const struct invocation *call, const char *name, const struct setting_type *type,
+                 void *value);
 
 /* Each prints one line on standard error, and returns the exit status to pass on. */
 int fail(const char *format, ...) __attribute__((format(printf, 1, 2)));

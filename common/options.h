@@ -40,6 +40,7 @@ struct cache_options {
     uint32_t dirty_limit_percent;
     enum eviction eviction;
     double wear_limit_dwpd;    /* 0: off */
+    bool wear_cutoff;          /* at the limit, stop caching instead of narrowing admission */
     uint32_t ssd_timeout_ms;   /* an SSD that takes longer over one request is taken out */
     uint32_t rejoin_wait_ms;   /* how long clean data waits for a remote SSD to come back */
     uint32_t scrub_interval_s; /* 0: off */

@@ -8,6 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/devices/names.h"
+
 #define LETTERS_AND_DIGITS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 
 static bool is_plain_name(const char *name, size_t limit_bytes)
@@ -72,12 +74,6 @@ static int resolve_path(const char *text, const char *directory, char **resolved
     return 0;
 }
 
-bool device_is_local(const char *path)
-{
-    size_t scheme = strspn(path, LETTERS_AND_DIGITS "+");
-    return strncmp(path, "rbd:", 4) != 0 && (scheme == 0 || strncmp(path + scheme, "://", 3) != 0);
-}
-
 /* A relative socket= in a URI is a relative path like any other. */
 static int resolve_uri(const char *uri, const char *directory, char **resolved)
 {
@@ -107,9 +103,15 @@ static int resolve_uri(const char *uri, const char *directory, char **resolved)
 
 static int resolve_device(const char *text, const char *directory, char **resolved)
 {
-    if (device_is_local(text))
+    if (device_name_is_path(text))
         return resolve_path(text, directory, resolved);
     return resolve_uri(text, directory, resolved);
+}
+
+int device_name_resolve(const char *name, char **resolved, struct error *error)
+{
+    int err = *name ? resolve_device(name, NULL, resolved) : -ENOENT;
+    return err ? error_set(error, -err, "\"%.200s\": %s", name, strerror(-err)) : 0;
 }
 
 static int resolve_domain(const char *text, const char *directory, char **resolved)

@@ -38,8 +38,8 @@ extern const struct setting_type type_bool, type_tristate, type_mode, type_desta
 extern const struct setting_type type_device, type_devices, type_file, type_directory, type_command,
     type_rules, type_domains, type_address;
 
-/* False for an NBD URI and a Ceph image. */
-bool device_is_local(const char *path);
+/* Makes a path, or the socket in a URI, absolute. The caller frees the result. */
+int device_name_resolve(const char *name, char **resolved, struct error *error);
 
 struct address {
     char host[256]; /* "": every address */

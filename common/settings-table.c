@@ -78,6 +78,9 @@ const struct setting setting_table[] = {
      "The policy that chooses what leaves the cache."},
     {"wear-limit", &type_wear, GLOBAL(cache.wear_limit_dwpd), LAYER_CACHE, SETTING_LIVE,
      "Drive writes per day, counting copies, parity and metadata."},
+    {"wear-cutoff", &type_bool, GLOBAL(cache.wear_cutoff), LAYER_CACHE, SETTING_LIVE,
+     "At the wear limit, stop caching outright instead of narrowing admission in steps. It is "
+     "there for comparison."},
     {"scrub-interval", &type_seconds, GLOBAL(cache.scrub_interval_s), ARRAY, SETTING_LIVE,
      "How often everything on the array is verified."},
     {"ssd-timeout", &type_milliseconds, GLOBAL(cache.ssd_timeout_ms), ARRAY, SETTING_LIVE,

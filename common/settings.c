@@ -131,6 +131,16 @@ bool settings_given(const struct settings *settings, const char *key)
     return setting && settings->base.given & bit_of(setting);
 }
 
+bool settings_would_replace(const struct settings *settings, const char *key)
+{
+    const struct setting *setting = setting_find(key);
+    char name[KEY_BYTES];
+    if (!setting || setting->type->storage == STORED_LIST || volume_part(key, name, NULL))
+        return false;
+    const struct volume_settings *volume = settings_volume(settings, name);
+    return volume && volume->given_by_source & bit_of(setting);
+}
+
 /* Volumes */
 
 struct volume_settings *settings_volume(const struct settings *settings, const char *name)

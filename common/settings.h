@@ -144,6 +144,8 @@ static inline bool volume_has_backend(const struct volume_settings *volume)
 
 /* Whether the global key was given, or still has its default. */
 bool settings_given(const struct settings *settings, const char *key);
+/* Whether setting the key would replace a value from the same file or command line. */
+bool settings_would_replace(const struct settings *settings, const char *key);
 
 enum settings_selection {
     SETTINGS_GIVEN,    /* what settings_set() needs to make an equal copy */
