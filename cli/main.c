@@ -17,6 +17,7 @@ static const struct command *const commands[] = {
     &format_raid_command,
     &check_command,
     &serve_command,
+    &attach_command,
     &status_command,
     &top_command,
     &drain_command,
