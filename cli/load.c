@@ -15,20 +15,17 @@ static bool names_file(const char *operand)
 int load_settings(const struct invocation *call, struct settings *settings)
 {
     struct error error;
-    const char *file = NULL;
-    for (uint32_t i = 0; i < call->operand_count; i++) {
-        if (!names_file(call->operands[i]))
+    uint32_t files = 0;
+    for (char *const *operand = call->operands; *operand; operand++) {
+        if (!names_file(*operand))
             continue;
-        if (file)
-            return fail_usage(call, "\"%s\" is not KEY=VALUE, and %s is already the file",
-                              call->operands[i], file);
-        file = call->operands[i];
+        if (files++ && access(*operand, F_OK) != 0)
+            return fail_usage(call, "\"%s\" is neither KEY=VALUE nor a file", *operand);
+        if (config_file_load(settings, *operand, &error))
+            return fail_with(&error);
     }
-    if (file && config_file_load(settings, file, &error))
-        return fail_with(&error);
-
-    for (uint32_t i = 0; i < call->operand_count; i++)
-        if (call->operands[i] != file && settings_assign(settings, call->operands[i], &error))
+    for (char *const *operand = call->operands; *operand; operand++)
+        if (!names_file(*operand) && settings_assign(settings, *operand, &error))
             return fail_usage(call, "%s", error.text);
 
     const char *run_dir = option_text(call, "run-dir");

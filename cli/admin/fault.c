@@ -51,13 +51,25 @@ static int run_fault(const struct invocation *call)
     return server_run(call, request, NULL, NULL);
 }
 
+static void list_actions(term_visitor *visit, void *context)
+{
+    fault_list_actions(visit, context);
+    visit(context, "at=N", "begin at the device's Nth request");
+    visit(context, "range=OFFSET+SIZE", "affect only requests in this range");
+    visit(context, "rate=PERCENT", "affect only this share of them");
+    visit(context, "count=N", "end after affecting N of them");
+    visit(context, "on=KIND", "affect only read, write or flush");
+    visit(context, "seed=N", "repeat the random choices of an earlier run");
+}
+
 const struct command fault_command = {
     .name = "fault",
     .usage = "NAME ACTION [ARGUMENT...]\n--list",
     .summary = "make a device misbehave, for a drill or a test",
-    .description = "Works only on a server that was started with fault=true. NAME is a device as "
-                   "larder status shows it, such as ssd1, member0, log or backend, or else all. "
-                   "Some faults destroy data, as the real ones do. The actions are:",
+    .description =
+        "Works only on a server that was started with fault=true. NAME is a device as "
+        "larder status shows it, such as ssd1, member0, log or backend, or else all. "
+        "Some faults destroy data, as the real ones do. The actions and their arguments are:",
     .example = "larder fault ssd1 fail\nlarder fault ssd1 clear\n"
                "larder fault backend read-error range=1M+64K",
     .options =
@@ -65,5 +77,5 @@ const struct command fault_command = {
     .max_operands = ANY_NUMBER,
     .uses_server = true,
     .run = run_fault,
-    .list_terms = fault_list_actions,
+    .list_terms = list_actions,
 };

@@ -155,7 +155,7 @@ static void print_report(const struct invocation *call, const struct settings *s
     say_command(line);
 }
 
-static int check(const struct invocation *call, const struct stack *stack, uint64_t ssd_bytes)
+static int check(const struct invocation *call, struct stack *stack, uint64_t ssd_bytes)
 {
     const struct settings *settings = &stack->settings;
     /* The default directory is named after the array, which only its devices know. */
@@ -166,7 +166,9 @@ static int check(const struct invocation *call, const struct stack *stack, uint6
     JSON_SCOPE(array) = NULL;
     struct string_list line = {0};
     struct error error;
-    int err = check_faults(settings, &error);
+    int err = stack_plan(stack, &error);
+    if (!err)
+        err = check_faults(settings, &error);
     if (!err && settings->ssds.count)
         err = forecast_array(settings, ssd_bytes, &array, &error);
     if (!err)
@@ -178,6 +180,25 @@ static int check(const struct invocation *call, const struct stack *stack, uint6
     return err ? fail_with(&error) : EXIT_OK;
 }
 
+/* Such a file is meant to follow one that names the devices. */
+static bool is_policy_alone(const struct settings *settings)
+{
+    return settings_given(settings, "class1") && !settings->ssds.count && !settings->volume_count &&
+           !volume_has_backend(&settings->base);
+}
+
+static int print_policy(const struct invocation *call, const struct settings *settings)
+{
+    if (option_given(call, "json")) {
+        print_report(call, settings, NULL, &(struct string_list){0});
+        return EXIT_OK;
+    }
+    say("This is a protection policy with no devices; give it together with backend= and ssd=.");
+    for (size_t i = 0; i < CLASS_COUNT; i++)
+        say("  class%zu=%s", i, protection_text(settings->cache.classes[i]).text);
+    return EXIT_OK;
+}
+
 static int run_check(const struct invocation *call)
 {
     uint64_t ssd_bytes = 0;
@@ -185,7 +206,9 @@ static int run_check(const struct invocation *call)
         return EXIT_USAGE;
     struct stack stack;
     int status = stack_load(call, &stack);
-    if (status == EXIT_OK)
+    if (status == EXIT_OK && is_policy_alone(&stack.settings))
+        status = print_policy(call, &stack.settings);
+    else if (status == EXIT_OK)
         status = check(call, &stack, ssd_bytes);
     stack_free(&stack);
     return status;
@@ -193,7 +216,7 @@ static int run_check(const struct invocation *call)
 
 const struct command check_command = {
     .name = "check",
-    .usage = "[FILE] [KEY=VALUE...] [-- NBDKIT-OPTION...]",
+    .usage = "[FILE...] [KEY=VALUE...] [-- NBDKIT-OPTION...]",
     .summary = "validate a configuration, and show what it gives",
     .description = "Takes the arguments of larder serve, and prints the protection, the usable "
                    "space, the memory and the nbdkit command line that they give. It opens no "

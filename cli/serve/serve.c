@@ -224,7 +224,7 @@ static int supervise(struct supervisor *supervisor)
 {
     struct settings *settings = &supervisor->stack.settings;
     struct error error;
-    if (nbdkit_check(supervisor->stack.layers, &error) ||
+    if (stack_plan(&supervisor->stack, &error) || nbdkit_check(supervisor->stack.layers, &error) ||
         run_dir_choose(settings, supervisor->server.run_dir, &error) ||
         settings_set(settings, "run-dir", supervisor->server.run_dir, &error) ||
         signals_catch(&supervisor->signals, &error))
@@ -263,7 +263,7 @@ static void list_keys(term_visitor *visit, void *context)
 
 const struct command serve_command = {
     .name = "serve",
-    .usage = "[FILE] [KEY=VALUE...] [-- NBDKIT-OPTION...]",
+    .usage = "[FILE...] [KEY=VALUE...] [-- NBDKIT-OPTION...]",
     .summary = "serve a disk through the cache",
     .description =
         "Builds the stack of filters, runs nbdkit in the foreground, and prints each volume's URI "

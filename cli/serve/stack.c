@@ -129,11 +129,21 @@ int stack_load(const struct invocation *call, struct stack *stack)
         return status;
     if (nbdkit_take_arguments(stack, call->rest, &error))
         return fail_usage(call, "%s", error.text);
-    if (check_backends(&stack->settings, &error) || settings_check(&stack->settings, &error) ||
-        choose_layers(stack, &error) || check_listen(&stack->settings, &error))
-        return fail_with(&error);
-    (void)settings_visit(&stack->settings, SETTINGS_GIVEN, warn_of_idle_key, stack);
     return EXIT_OK;
+}
+
+int stack_plan(struct stack *stack, struct error *error)
+{
+    int err = check_backends(&stack->settings, error);
+    if (!err)
+        err = settings_check(&stack->settings, error);
+    if (!err)
+        err = choose_layers(stack, error);
+    if (!err)
+        err = check_listen(&stack->settings, error);
+    if (!err)
+        (void)settings_visit(&stack->settings, SETTINGS_GIVEN, warn_of_idle_key, stack);
+    return err;
 }
 
 void stack_free(struct stack *stack)

@@ -12,9 +12,11 @@ struct stack {
     bool runs_command;          /* with --run, nbdkit ends when the command does */
 };
 
-/* Reads [FILE] [KEY=VALUE...] [-- NBDKIT-OPTION...], chooses the layers, and refuses what cannot
- * work. Returns an exit status, having said what is wrong. Free the stack either way. */
+/* Reads [FILE...] [KEY=VALUE...] [-- NBDKIT-OPTION...]. Returns an exit status, having said what is
+ * wrong. Free the stack either way. */
 int stack_load(const struct invocation *call, struct stack *stack);
+/* Chooses the layers, and refuses what cannot work. */
+int stack_plan(struct stack *stack, struct error *error);
 void stack_free(struct stack *stack);
 
 /* `socket` is where to listen unless listen= is given. A restart leaves out the keys that give up
