@@ -45,12 +45,16 @@ static bool is_quote(char c)
     return c == '"' || c == '\'';
 }
 
+static bool is_quoted(const char *text)
+{
+    return is_quote(text[0]) && strchr(text + 1, text[0]) == text + strlen(text) - 1;
+}
+
 static char *unquote(char *text)
 {
-    size_t length = strlen(text);
-    if (length < 2 || !is_quote(text[0]) || strchr(text + 1, text[0]) != text + length - 1)
+    if (!is_quoted(text))
         return text;
-    text[length - 1] = '\0';
+    text[strlen(text) - 1] = '\0';
     return text + 1;
 }
 
@@ -129,8 +133,7 @@ static int read_key(struct reader *reader, const char *name)
     char *value = trim(reader->line + strcspn(reader->line, "=:") + 1);
     cut_comment(value, setting->type);
     value = trim(value);
-    if (is_quote(*value) && setting->type != &type_command &&
-        (!value[1] || strchr(value + 1, *value) != value + strlen(value) - 1))
+    if (is_quote(*value) && setting->type != &type_command && !is_quoted(value))
         return error_set(&reader->error, EINVAL,
                          "the value of %s begins with a quote but does not end with it; close the "
                          "quote at its end",
@@ -163,6 +166,15 @@ static int on_key(void *context, const char *section, const char *name, const ch
     return 1;
 }
 
+static void copy_squeezed(char *buffer, size_t size_bytes, const char *line)
+{
+    size_t used = 0;
+    for (; *line && used + 1 < size_bytes; line++)
+        if (line[0] != ' ' || line[1] != ' ')
+            buffer[used++] = *line;
+    buffer[used] = '\0';
+}
+
 /* Indentation is dropped, or inih would take it for the continuation of a value. */
 static char *next_line(char *buffer, int size_bytes, void *context)
 {
@@ -175,7 +187,7 @@ static char *next_line(char *buffer, int size_bytes, void *context)
     reader->line = trim(reader->line);
 
     /* Newer versions refuse a line that fills the buffer. */
-    (void)snprintf(buffer, (size_t)size_bytes, "%.*s\n", size_bytes - 4, reader->line);
+    copy_squeezed(buffer, (size_t)size_bytes - 3, reader->line);
     if (*reader->line == '[')
         note_result(reader, read_section(reader));
     return reader->err ? NULL : buffer;
