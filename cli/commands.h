@@ -9,3 +9,4 @@ extern const struct command status_command, top_command;
 extern const struct command drain_command, wait_command, scrub_command, checkpoint_command;
 extern const struct command add_command, remove_command, replace_command, change_key_command;
 extern const struct command set_command, volume_command, tag_command, lost_command, fault_command;
+extern const struct command classify_command;

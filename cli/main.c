@@ -24,6 +24,7 @@ static const struct command *const commands[] = {
     &set_command,
     &volume_command,
     &tag_command,
+    &classify_command,
     &checkpoint_command,
     &add_command,
     &remove_command,

@@ -1,6 +1,5 @@
 /* `larder classify`: asks the server about a volume, plans its tags, and sends them. */
 #include <errno.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -9,7 +8,9 @@
 #include "cli/classify/plan.h"
 #include "cli/classify/print.h"
 #include "cli/classify/target.h"
-#include "common/size.h"
+#include "cli/commands.h"
+#include "cli/fields.h"
+#include "cli/output.h"
 #include "common/units.h"
 
 #define DEFAULT_BUDGET_PERCENT 10.0
@@ -114,8 +115,8 @@ static struct byte_range scope_of(const struct job *job, const json_t *result)
         return (struct byte_range){0, round_up(job->request.volume_bytes, BLOCK_BYTES)};
 
     const json_t *partition = json_array_get(json_object_get(result, "partitions"), 0);
-    uint64_t offset = (uint64_t)json_integer_value(json_object_get(partition, "offset"));
-    uint64_t end = offset + (uint64_t)json_integer_value(json_object_get(partition, "size_bytes"));
+    uint64_t offset = json_u64_at(partition, "offset");
+    uint64_t end = offset + json_u64_at(partition, "size_bytes");
     offset = round_down(offset, BLOCK_BYTES);
     return (struct byte_range){offset, round_up(end, BLOCK_BYTES) - offset};
 }
@@ -127,12 +128,10 @@ static void show(const struct job *job, json_t *result)
     json_object_set_new(result, "budget_bytes",
                         budget_bytes > INT64_MAX ? json_null()
                                                  : json_integer((json_int_t)budget_bytes));
-    if (job->json) {
-        json_dumpf(result, stdout, 0);
-        printf("\n");
-    } else {
+    if (job->json)
+        say_json(result);
+    else
         classify_print(result);
-    }
 }
 
 static int run_job(const struct invocation *call, struct job *job, struct error *error)

@@ -1,19 +1,10 @@
 #include "cli/classify/print.h"
 
-#include <stdbool.h>
+#include <inttypes.h>
 #include <stdio.h>
 
-#include "common/size.h"
-
-static json_int_t number_of(const json_t *object, const char *key)
-{
-    return json_integer_value(json_object_get(object, key));
-}
-
-static struct size_text size_of(const json_t *object, const char *key)
-{
-    return size_format((uint64_t)number_of(object, key));
-}
+#include "cli/fields.h"
+#include "cli/output.h"
 
 static void print_partitions(const json_t *partitions)
 {
@@ -21,11 +12,11 @@ static void print_partitions(const json_t *partitions)
     const json_t *partition;
     json_array_foreach (partitions, index, partition) {
         const char *type = json_string_value(json_object_get(partition, "type"));
-        if (number_of(partition, "number") > 0)
-            printf("Partition %lld", number_of(partition, "number"));
+        if (json_u64_at(partition, "number") > 0)
+            printf("Partition %" PRIu64, json_u64_at(partition, "number"));
         else
             printf("No partition table");
-        printf(": %s, %s\n", type ? type : "unknown", size_of(partition, "size_bytes").text);
+        printf(": %s, %s\n", type ? type : "unknown", json_size_at(partition, "size_bytes").text);
     }
 }
 
@@ -37,7 +28,7 @@ static struct treatment_text describe(const json_t *group)
 {
     char class[16] = "";
     if (json_object_get(group, "class"))
-        (void)snprintf(class, sizeof(class), " class=%d", (int)number_of(group, "class"));
+        (void)snprintf(class, sizeof(class), " class=%d", (int)json_u64_at(group, "class"));
     const char *mode = json_string_value(json_object_get(group, "mode"));
 
     struct treatment_text words;
@@ -61,8 +52,7 @@ static void print_ranges(const json_t *groups)
         const json_t *range;
         json_array_foreach (json_object_get(group, "ranges"), position, range)
             printf("%16lld %14lld  %s\n", json_integer_value(json_array_get(range, 0)),
-                   json_integer_value(json_array_get(range, 1)),
-                   json_string_value(json_object_get(group, "what")));
+                   json_integer_value(json_array_get(range, 1)), json_text_at(group, "what"));
     }
 }
 
@@ -74,15 +64,15 @@ static uint64_t print_groups(const json_t *groups)
     size_t index;
     const json_t *group;
     json_array_foreach (groups, index, group) {
-        printf("%10s %8zu %-26s %s", size_of(group, "bytes").text,
+        printf("%10s %8zu %-26s %s", json_size_at(group, "bytes").text,
                json_array_size(json_object_get(group, "ranges")), describe(group).text,
-               json_string_value(json_object_get(group, "what")));
-        json_int_t files = number_of(group, "files");
+               json_text_at(group, "what"));
+        uint64_t files = json_u64_at(group, "files");
         if (json_object_get(group, "files"))
-            printf(" (%lld file%s)", files, files == 1 ? "" : "s");
+            printf(" (%" PRIu64 " file%s)", files, plural(files));
         printf("\n");
         if (json_object_get(group, "over_budget"))
-            over_bytes += (uint64_t)number_of(group, "bytes");
+            over_bytes += (uint64_t)json_u64_at(group, "bytes");
     }
     return over_bytes;
 }
@@ -90,7 +80,7 @@ static uint64_t print_groups(const json_t *groups)
 void classify_print(const json_t *result)
 {
     const json_t *groups = json_object_get(result, "tags");
-    bool dry_run = json_is_true(json_object_get(result, "dry_run"));
+    bool dry_run = json_flag_at(result, "dry_run");
     bool has_groups = json_array_size(groups) > 0;
 
     print_partitions(json_object_get(result, "partitions"));
@@ -105,7 +95,7 @@ void classify_print(const json_t *result)
         printf("Note: %s.\n", json_string_value(note));
     if (over_bytes > 0)
         printf("Note: %s of metadata is over the budget of %s; --budget raises it.\n",
-               size_format(over_bytes).text, size_of(result, "budget_bytes").text);
+               size_format(over_bytes).text, json_size_at(result, "budget_bytes").text);
 
     if (dry_run)
         printf("This was a dry run: no tag has changed.\n");

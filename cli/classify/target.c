@@ -1,39 +1,22 @@
 #include "cli/classify/target.h"
 
 #include <errno.h>
-#include <string.h>
 
+#include "cli/fields.h"
 #include "common/units.h"
 
-static const char *text_of(const json_t *object, const char *key)
+static const json_t *find_volume(const json_t *status, const char *name)
 {
-    const char *text = json_string_value(json_object_get(object, key));
-    return text ? text : "";
-}
-
-static uint64_t number_of(const json_t *object, const char *key)
-{
-    return (uint64_t)json_integer_value(json_object_get(object, key));
-}
-
-static const json_t *find_volume(const json_t *volumes, const char *name)
-{
+    const json_t *volumes = json_object_get(status, "volumes");
     if (!name && json_array_size(volumes) == 1)
         return json_array_get(volumes, 0);
-
-    size_t index;
-    const json_t *volume;
-    json_array_foreach (volumes, index, volume) {
-        if (strcmp(text_of(volume, "name"), name ? name : "") == 0)
-            return volume;
-    }
-    return NULL;
+    return json_named(status, "volumes", name ? name : "");
 }
 
 static uint32_t count_metadata_copies(const json_t *status)
 {
     const json_t *class = json_array_get(json_object_get(status, "classes"), 0);
-    return (uint32_t)number_of(class, "tolerated_failures") + 1;
+    return (uint32_t)json_u64_at(class, "tolerated_failures") + 1;
 }
 
 int target_open(const struct invocation *call, struct target *target, struct error *error)
@@ -48,7 +31,7 @@ int target_open(const struct invocation *call, struct target *target, struct err
 
     const json_t *status = json_object_get(target->status, "status");
     const char *name = call->operands[0];
-    const json_t *volume = find_volume(json_object_get(status, "volumes"), name);
+    const json_t *volume = find_volume(status, name);
     if (!volume && name)
         return error_set(error, ENOENT,
                          "the server has no volume \"%s\"; `larder status` lists "
@@ -57,10 +40,10 @@ int target_open(const struct invocation *call, struct target *target, struct err
     if (!volume)
         return error_set(error, ENOENT, "name one of the volumes that `larder status` lists");
 
-    target->name = text_of(volume, "name");
+    target->name = json_text_at(volume, "name");
     target->uri = json_string_value(json_object_get(volume, "uri"));
-    target->size_bytes = number_of(volume, "size_bytes");
-    target->flash_bytes = number_of(json_object_get(status, "array"), "flash_bytes");
+    target->size_bytes = json_u64_at(volume, "size_bytes");
+    target->flash_bytes = json_u64_at(json_object_get(status, "array"), "flash_bytes");
     target->metadata_copies = count_metadata_copies(status);
     return server_call(&target->server,
                        json_pack("{ss ss}", "command", "tags", "volume", target->name),
@@ -79,7 +62,7 @@ void target_tagged(const struct target *target, const char *source, bool with_cl
     size_t index;
     const json_t *group;
     json_array_foreach (json_object_get(target->tags, "tags"), index, group) {
-        if (strcmp(text_of(group, "source"), source) == 0 &&
+        if (json_text_is(group, "source", source) &&
             (!with_class || json_is_integer(json_object_get(group, "class"))))
             ranges_add_json(ranges, json_object_get(group, "ranges"));
     }
@@ -95,7 +78,7 @@ static void replace_source(const struct target *target, const char *source, stru
     size_t index;
     json_t *group;
     json_array_foreach (json_object_get(target->tags, "tags"), index, group) {
-        if (strcmp(text_of(group, "source"), source) != 0)
+        if (!json_text_is(group, "source", source))
             continue;
         struct ranges outside = {0};
         ranges_add_json(&outside, json_object_get(group, "ranges"));
@@ -113,7 +96,7 @@ static void add_planned(json_t *group, json_t *request)
 {
     static const char *const only_for_people[] = {"what", "files", "bytes", "over_budget"};
     bool sets_nothing = json_object_get(group, "over_budget") && !json_object_get(group, "mode");
-    if (sets_nothing || number_of(group, "bytes") == 0)
+    if (sets_nothing || json_u64_at(group, "bytes") == 0)
         return;
 
     json_t *sent = json_copy(group);
