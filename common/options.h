@@ -28,7 +28,7 @@ struct protection {
 };
 
 enum eviction {
-    EVICTION_FREQUENCY,
+    EVICTION_ADAPTIVE,
     EVICTION_PANNIER,
     EVICTION_S2LRU,
     EVICTION_LRU,

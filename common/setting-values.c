@@ -124,8 +124,8 @@ const struct setting_type type_destage = CHOICES(enum destage_trigger, "idle|laz
                                                  {"idle", DESTAGE_IDLE}, {"lazy", DESTAGE_LAZY});
 
 const struct setting_type type_eviction =
-    CHOICES(enum eviction, "frequency|pannier|s2lru|lru", "frequency, pannier, s2lru or lru",
-            {"frequency", EVICTION_FREQUENCY}, {"pannier", EVICTION_PANNIER},
+    CHOICES(enum eviction, "adaptive|pannier|s2lru|lru", "adaptive, pannier, s2lru or lru",
+            {"adaptive", EVICTION_ADAPTIVE}, {"pannier", EVICTION_PANNIER},
             {"s2lru", EVICTION_S2LRU}, {"lru", EVICTION_LRU});
 
 const struct setting_type type_backend_changed =

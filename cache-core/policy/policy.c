@@ -14,7 +14,7 @@
 #include "common/units.h"
 
 static const struct eviction_ops *const evictions[] = {
-    [EVICTION_FREQUENCY] = &adaptive_eviction,
+    [EVICTION_ADAPTIVE] = &adaptive_eviction,
     [EVICTION_PANNIER] = &pannier_eviction,
     [EVICTION_S2LRU] = &s2lru_eviction,
     [EVICTION_LRU] = &lru_eviction,

@@ -88,7 +88,7 @@ struct cache_options shape_random_options(const struct shape *shape)
     }
     options.parity_budget_percent = DICE_PICK(0, 10, 20, 20, 40);
     options.dirty_limit_percent = DICE_PICK(10, 30, 60, 60, 80);
-    options.eviction = dice_between(EVICTION_FREQUENCY, EVICTION_LRU);
+    options.eviction = dice_between(EVICTION_ADAPTIVE, EVICTION_LRU);
     if (shape_has(shape, FEATURE_WEAR))
         options.wear_limit_dwpd = DICE_PICK(0, 1, 1000, 30000);
     options.ssd_timeout_ms = DICE_PICK(2000, 10000);
