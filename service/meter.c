@@ -72,6 +72,15 @@ void meter_record(struct meter *meter, uint32_t shard, enum request_kind kind, u
     count(&counters[failed ? COUNTER_ERRORS : COUNTER_BYTES], failed ? 1 : size_bytes);
 }
 
+uint64_t meter_bytes(const struct meter *meter, enum request_kind kind)
+{
+    uint64_t bytes = 0;
+    for (uint32_t shard = 0; shard < SHARD_COUNT; shard++)
+        if (meter->used_shards & 1U << shard)
+            bytes += meter->shards[shard].counters[kind][COUNTER_BYTES];
+    return bytes;
+}
+
 static uint64_t percentile_ns(const uint64_t *sums, uint64_t requests, uint64_t per_mille)
 {
     uint64_t wanted = requests - requests * (1000 - per_mille) / 1000;
@@ -113,7 +122,7 @@ json_t *meter_describe(const struct meter *meter, bool histograms)
 {
     static const char *const names[REQUEST_KINDS] = {"read", "write", "flush", "trim", "zero"};
     json_t *requests = json_object();
-    uint32_t used_shards = meter->used_shards;
+    uint32_t used_shards = meter ? meter->used_shards : 0;
 
     for (size_t kind = 0; kind < REQUEST_KINDS; kind++) {
         uint64_t sums[COUNTERS] = {0};

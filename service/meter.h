@@ -36,5 +36,6 @@ void meter_free(struct meter *meter);
 void meter_record(struct meter *meter, uint32_t shard, enum request_kind kind, uint64_t size_bytes,
                   uint64_t latency_ns, bool failed);
 
-/* A volume's `requests` in the status. */
+uint64_t meter_bytes(const struct meter *meter, enum request_kind kind);
+/* A volume's `requests` in the status. NULL gives zeros. */
 json_t *meter_describe(const struct meter *meter, bool histograms);

@@ -48,7 +48,7 @@ static uint32_t position_of(const struct stack *stack, enum setting_layer layer)
     return position;
 }
 
-static const char *foreign_beneath_cache(const struct stack *stack)
+const char *stack_foreign_beneath_cache(const struct stack *stack)
 {
     for (uint32_t i = position_of(stack, LAYER_CACHE); i < stack->line.filters.count; i++)
         if (!layer_at(stack, i))
@@ -56,9 +56,14 @@ static const char *foreign_beneath_cache(const struct stack *stack)
     return NULL;
 }
 
+const char *stack_file(const struct stack *stack)
+{
+    return strcmp(stack->line.plugin, "file") == 0 ? stack->file : NULL;
+}
+
 bool stack_is_direct(const struct stack *stack)
 {
-    return stack_has(stack, LAYER_PLUGIN) && !foreign_beneath_cache(stack);
+    return stack_has(stack, LAYER_PLUGIN) && !stack_foreign_beneath_cache(stack);
 }
 
 bool stack_needs_serialising(const struct stack *stack)
@@ -222,7 +227,7 @@ static bool has_raid(const struct settings *settings)
 static int check_delta(const struct stack *stack, const struct settings *settings,
                        struct error *error)
 {
-    const char *foreign = foreign_beneath_cache(stack);
+    const char *foreign = stack_foreign_beneath_cache(stack);
 
     if (!stack_has(stack, LAYER_PLUGIN))
         return REFUSE(stack->layers | LAYER_PLUGIN, "member=DEVICE member=DEVICE ...",

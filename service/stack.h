@@ -32,6 +32,10 @@ int stack_misplaced_key(const struct setting *setting, struct error *error);
 /* Refuses a stack that cannot work, giving the command line that would. */
 int stack_check(const struct stack *stack, const struct settings *settings, struct error *error);
 
+/* The file that the stock file plugin serves, or NULL. */
+const char *stack_file(const struct stack *stack);
+/* The name of a filter beneath the cache that is not Larder's, or NULL. */
+const char *stack_foreign_beneath_cache(const struct stack *stack);
 /* Whether nothing but Larder's own layers lies beneath the cache. */
 bool stack_is_direct(const struct stack *stack);
 /* Whether a filter is stacked that fails when several threads share one context. */

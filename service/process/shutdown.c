@@ -26,6 +26,7 @@ static struct {
     sem_t asked;
     pthread_t watcher;
     _Atomic bool stopped;
+    _Atomic bool failed;
     _Atomic bool nbdkit_exiting;
 } state;
 
@@ -55,7 +56,8 @@ static bool wait_for(const _Atomic bool *flag, uint64_t limit_ms)
 
 static void *run_stop(void *unused)
 {
-    state.steps->stop();
+    if (!state.steps->stop())
+        state.failed = true;
     state.stopped = true;
     return unused;
 }
@@ -74,7 +76,7 @@ static bool stop_in_time(void)
 /* Lets nbdkit end in its own way where it can, so that other filters write their reports. */
 static bool hand_over_to_nbdkit(void)
 {
-    if (!state.nbdkit_exiting && !state.steps->hang_up())
+    if (!state.steps->hang_up())
         return false;
     restore_handlers();
     if (!state.nbdkit_exiting)
@@ -87,9 +89,9 @@ static void *watch(void *unused)
     while (sem_wait(&state.asked))
         continue;
 
-    bool durable = state.steps->secure();
-    if (!stop_in_time() || !durable || !hand_over_to_nbdkit())
-        _exit(durable ? EXIT_SUCCESS : EXIT_FAILURE);
+    state.failed = !state.steps->secure();
+    if (!stop_in_time() || state.failed || !hand_over_to_nbdkit())
+        _exit(state.failed ? EXIT_FAILURE : EXIT_SUCCESS);
     return unused;
 }
 

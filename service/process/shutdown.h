@@ -11,8 +11,8 @@
 struct shutdown_steps {
     /* Holds back requests, and makes what was acknowledged durable. False if that failed. */
     bool (*secure)(void);
-    /* The orderly rest. If it takes too long the process exits, which by then loses nothing. */
-    void (*stop)(void);
+    /* The orderly rest, likewise. If it takes too long, the process exits without it. */
+    bool (*stop)(void);
     /* Drops the clients. False if nbdkit could not survive that, as it has requests to answer. */
     bool (*hang_up)(void);
 };

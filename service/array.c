@@ -1,0 +1,332 @@
+#include "service/array.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/devices/names.h"
+#include "common/log.h"
+#include "common/units.h"
+#include "service/changes.h"
+#include "service/host.h"
+#include "service/server.h"
+
+#define WIPE_IT "if that is of no value, erase it first with wipefs --all and dd"
+
+/* Whether a device's trouble is a mistake in the configuration, rather than a failure. */
+static bool is_mistake(int err)
+{
+    return err == -EBUSY || err == -EEXIST || err == -EPROTONOSUPPORT || err == -EXDEV;
+}
+
+/* Makes a held device a member if its label says that it is one. Returns -EXDEV if it belongs to
+ * another array. */
+static int admit(struct server *server, struct array_search *search, struct held_device *held,
+                 struct error *error)
+{
+    struct member_label label;
+    int err = array_read_label(held->device, &label, error);
+    if (err)
+        return err;
+
+    struct uuid_string array = uuid_string(&label.array);
+    if (*search->array.text && strcmp(array.text, search->array.text) != 0)
+        return error_set(
+            error, EXDEV,
+            "%s belongs to another array (%s) than %s (%s); list the SSDs of one array",
+            held->device->path, array.text,
+            search->labelled ? search->witness : "the other devices", search->array.text);
+    if (!search->labelled)
+        (void)snprintf(search->witness, sizeof(search->witness), "%s", held->device->path);
+    search->labelled = true;
+    search->uuid = label.array;
+    search->array = array;
+
+    pthread_mutex_lock(&server->lock);
+    held->role = strcmp(label.name, "log") == 0 ? ROLE_LOG : ROLE_SSD;
+    pthread_mutex_unlock(&server->lock);
+    err = inventory_name(server, held, label.name);
+    return err ? error_set(error, -err, "out of memory") : 0;
+}
+
+static int open_member(struct server *server, struct array_search *search, const char *path,
+                       struct error *error)
+{
+    struct held_device *held;
+    int err = inventory_open(server, path, ROLE_SSD, false, &held, error);
+    if (err)
+        return err;
+    err = admit(server, search, held, error);
+    if (err)
+        inventory_close(server, held);
+    return err;
+}
+
+int array_identify(struct server *server, struct array_search *search, struct error *error)
+{
+    const struct string_list *ssds = &server->settings.ssds;
+
+    for (uint32_t i = 0; i < ssds->count && i < MAX_SSDS; i++) {
+        search->codes[i] = open_member(server, search, ssds->items[i], &search->problems[i]);
+        if (is_mistake(search->codes[i])) {
+            *error = search->problems[i];
+            return search->codes[i];
+        }
+    }
+    if (search->labelled)
+        return 0;
+
+    JSON_SCOPE(notes) = state_find_notes(&server->state, &server->settings);
+    if (!notes) {
+        *error = search->problems[0];
+        return search->codes[0];
+    }
+    (void)snprintf(search->array.text, sizeof(search->array.text), "%s",
+                   json_text_at(notes, "array"));
+    return 0;
+}
+
+/* Opens a device that is a member if it bears the label, and is to be overwritten otherwise. */
+static int open_reserve(struct server *server, struct array_search *search, const char *path,
+                        enum role role, bool vetted, struct error *error)
+{
+    struct held_device *held;
+    int err = inventory_open(server, path, role, false, &held, error);
+    if (err)
+        return err;
+
+    err = admit(server, search, held, error);
+    bool unlabelled = err == -ENODATA || (vetted && (err == -EXDEV || err == -EBADMSG));
+    if (unlabelled)
+        err = vetted ? 0 : inventory_check_blank(held, WIPE_IT, error);
+    if (unlabelled && !err && role == ROLE_LOG && inventory_name(server, held, "log"))
+        err = error_set(error, ENOMEM, "out of memory");
+    if (err)
+        inventory_close(server, held);
+    return err;
+}
+
+static int open_listed_reserve(struct server *server, struct array_search *search, const char *path,
+                               enum role role, struct error *error)
+{
+    /* A device that a command took out must not come back in merely because of a restart. */
+    if (role == ROLE_LOG && notes_is_retired(&server->notes, path)) {
+        log_line(LOG_LEVEL_WARNING, "%s has been removed from the array; take log= out",
+                 device_name_for_display(path).text);
+        return 0;
+    }
+    int err = open_reserve(server, search, path, role, false, error);
+    if (!err || is_mistake(err) || err == -ENOTEMPTY)
+        return err;
+    if (search->labelled)
+        log_line(LOG_LEVEL_WARNING, "going on without the %s: %s", role_name(role), error->text);
+    return 0;
+}
+
+/* These paths may since have come to mean other disks, so no trouble with them is an error. */
+static void open_remembered(struct server *server, struct array_search *search)
+{
+    JSON_SCOPE(joined) = notes_joined(&server->notes);
+    json_t *path;
+    size_t i;
+
+    json_array_foreach (changes_spares(server), i, path)
+        if (json_is_string(path))
+            (void)open_reserve(server, search, json_string_value(path), ROLE_SPARE, true, NULL);
+    json_array_foreach (joined, i, path)
+        if (json_is_string(path))
+            (void)open_member(server, search, json_string_value(path), NULL);
+}
+
+static int refuse_unless_abandoned(struct server *server, const struct array_search *search,
+                                   struct error *error)
+{
+    struct array_facts facts;
+    if (state_load_facts(&server->state, search->array.text, &facts) ||
+        !facts_say_abandoned(&facts))
+        return error_set(error, -search->codes[0],
+                         "%s; if the SSDs that cached this backend are gone for good, run larder "
+                         "abandon with the same settings",
+                         search->problems[0].text);
+    log_event(LOG_LEVEL_WARNING, "passing-through",
+              "array %s has no SSD left, so requests pass through to the backend; to cache again, "
+              "make a new array with larder format and restart",
+              search->array.text);
+    return 0;
+}
+
+int array_gather(struct server *server, struct array_search *search, struct error *error)
+{
+    const struct settings *settings = &server->settings;
+    int err =
+        settings->log ? open_listed_reserve(server, search, settings->log, ROLE_LOG, error) : 0;
+
+    for (uint32_t i = 0; i < settings->spares.count && !err; i++)
+        err = open_listed_reserve(server, search, settings->spares.items[i], ROLE_SPARE, error);
+    if (err)
+        return err;
+    open_remembered(server, search);
+    return search->labelled ? 0 : refuse_unless_abandoned(server, search, error);
+}
+
+static int open_with_key(struct server *server, struct engine_setup *setup, const char *key_file,
+                         struct error *error)
+{
+    struct user_key *key = NULL;
+    int err = key_file ? user_key_load(key_file, &key, error) : 0;
+    if (err)
+        return err;
+
+    struct engine *engine;
+    setup->array.key = key;
+    err = engine_open(setup, &engine, error);
+    if (key)
+        user_key_free(key);
+    if (!err)
+        server->engine = engine;
+    return err;
+}
+
+static int open_engine(struct server *server, const struct array_search *search,
+                       struct error *error)
+{
+    const struct settings *settings = &server->settings;
+    struct device *ssds[2 * MAX_MEMBERS];
+    struct engine_setup setup = {
+        .array = {.runtime = runtime_system(),
+                  .ssds = ssds,
+                  .facts = &server->state.facts,
+                  .owner = server->owner,
+                  .owner_lives = host_owner_lives},
+        .staging = &server->staging.store,
+        .options = settings->cache,
+        .memory_limit_bytes = settings->memory_limit_bytes ? settings->memory_limit_bytes
+                                                           : host_available_memory_bytes(""),
+    };
+    for (const struct held_device *held = server->inventory; held; held = held->next) {
+        if (held->role == ROLE_SSD && setup.array.ssd_count < COUNT_OF(ssds))
+            ssds[setup.array.ssd_count++] = held->device;
+        if (held->role == ROLE_LOG && !setup.array.log)
+            setup.array.log = held->device;
+    }
+    staging_file_init(&server->staging, &server->run_dir, &server->owner.boot, &search->uuid);
+
+    int err = open_with_key(server, &setup, settings->key_file, error);
+    json_t *changed;
+    size_t i;
+    json_array_foreach (changes_key_files(server), i, changed) {
+        const char *path = json_string_value(changed);
+        if (!err || !path || server->staging.mapping || open_with_key(server, &setup, path, NULL))
+            continue;
+        log_line(LOG_LEVEL_WARNING, "the key has been changed to %s; put that in key-file=", path);
+        return 0;
+    }
+    return err;
+}
+
+static bool lacks_a_member(const struct engine_status *status)
+{
+    for (uint32_t i = 0; i < status->member_count; i++)
+        if (!status->members[i].device)
+            return true;
+    return false;
+}
+
+static void check_domain(const struct server *server, const struct engine_status *status,
+                         uint32_t listed)
+{
+    const char *domain = server->settings.domains.items[listed];
+    const struct held_device *held =
+        *domain ? inventory_find(server, server->settings.ssds.items[listed]) : NULL;
+
+    for (uint32_t i = 0; held && i < status->member_count; i++)
+        if (status->members[i].device == held->device &&
+            strcmp(status->members[i].domain, domain) != 0)
+            log_line(LOG_LEVEL_WARNING,
+                     "%s is in domain \"%s\", not \"%s\"; a domain is fixed when an SSD is "
+                     "formatted or added",
+                     held->device->path, status->members[i].domain, domain);
+}
+
+/* Only the open array can tell an SSD that has been wiped from one that never belonged. */
+static int judge_listed(struct server *server, const struct array_search *search,
+                        struct error *error)
+{
+    const struct string_list *ssds = &server->settings.ssds;
+    struct engine_status status;
+    engine_status(server->engine, &status);
+
+    for (uint32_t i = 0; i < ssds->count && i < MAX_SSDS; i++) {
+        struct device_name name = device_name_for_display(ssds->items[i]);
+        if (!search->codes[i])
+            check_domain(server, &status, i);
+        else if (notes_is_retired(&server->notes, ssds->items[i]))
+            log_line(LOG_LEVEL_WARNING,
+                     "%s has been removed from the array; take it out of ssd=", name.text);
+        else if (search->codes[i] == -ENODATA && !lacks_a_member(&status))
+            return error_set(error, ENODATA,
+                             "%s is not formatted, and the array is complete without it; take it "
+                             "out of ssd=, and use larder add once the server runs",
+                             name.text);
+        else
+            log_line(LOG_LEVEL_WARNING, "going on without an SSD: %s", search->problems[i].text);
+    }
+    return 0;
+}
+
+int array_add_spare(struct server *server, struct held_device *held, struct error *error)
+{
+    char name[MEMBER_NAME_BYTES];
+    (void)snprintf(name, sizeof(name), "spare%u", server->spares_named++);
+    if (inventory_name(server, held, name))
+        return error_set(error, ENOMEM, "out of memory");
+    return engine_add_spare(server->engine, held->device, error);
+}
+
+static int add_spares(struct server *server, struct error *error)
+{
+    for (;;) {
+        struct held_device *oldest = NULL;
+        for (struct held_device *held = server->inventory; held; held = held->next)
+            if (held->role == ROLE_SPARE && !*held->name)
+                oldest = held;
+        int err = oldest ? array_add_spare(server, oldest, error) : 0;
+        if (err || !oldest)
+            return err;
+    }
+}
+
+int array_start(struct server *server, const struct array_search *search, struct error *error)
+{
+    if (!search->labelled)
+        return 0;
+    int err = open_engine(server, search, error);
+    if (!err)
+        err = judge_listed(server, search, error);
+    return err ? err : add_spares(server, error);
+}
+
+static bool has_spare(const struct server *server)
+{
+    const struct held_device *held = server->inventory;
+    while (held && held->role != ROLE_SPARE)
+        held = held->next;
+    return held;
+}
+
+void array_name_spares(struct server *server)
+{
+    if (!server->engine || !has_spare(server))
+        return;
+    struct engine_status status;
+    engine_status(server->engine, &status);
+
+    for (uint32_t i = 0; i < status.member_count; i++) {
+        struct held_device *held = inventory_of(server, status.members[i].device);
+        if (!held || held->role != ROLE_SPARE)
+            continue;
+        (void)inventory_name(server, held, status.members[i].name);
+        LOCK_SCOPE(&server->lock);
+        held->role = ROLE_SSD;
+    }
+}

@@ -1,0 +1,208 @@
+#include "service/notes.h"
+
+#include <stdio.h>
+#include <string.h>
+#include <time.h>
+
+#include "common/devices/names.h"
+#include "common/log.h"
+#include "common/size.h"
+#include "common/units.h"
+#include "service/control.h"
+#include "service/server.h"
+
+enum {
+    REFRESH_S = 10
+};
+
+static uint64_t wall_ns(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+static struct state_dir fallback_of(const struct server *server)
+{
+    struct state_dir fallback = {0};
+    memcpy(fallback.path, server->run_dir.path, sizeof(fallback.path));
+    return fallback;
+}
+
+void notes_open(struct notes *notes, struct server *server, const char *uuid)
+{
+    struct state_dir fallback = fallback_of(server);
+    JSON_SCOPE(usual) = state_load_notes(&server->state, uuid);
+    JSON_SCOPE(other) = state_load_notes(&fallback, uuid);
+    bool other_is_later = json_u64_at(other, "noted_at_ns") > json_u64_at(usual, "noted_at_ns");
+
+    *notes = (struct notes){.server = server,
+                            .lock = PTHREAD_MUTEX_INITIALIZER,
+                            .object = json_incref(other_is_later ? other : usual)};
+    (void)snprintf(notes->uuid.text, sizeof(notes->uuid.text), "%s", uuid);
+}
+
+void notes_close(struct notes *notes)
+{
+    json_decref(notes->object);
+    notes->object = NULL;
+}
+
+static int save(struct notes *notes)
+{
+    const struct state_dir *state = &notes->server->state;
+    json_put_u64(notes->object, "noted_at_ns", wall_ns());
+    int err = state_save_notes(state, notes->uuid.text, notes->object);
+    if (err && !notes->warned)
+        log_line(LOG_LEVEL_WARNING,
+                 "cannot write to %s: %s; until state-dir= names a writable folder, writes fail if "
+                 "the last SSD does, and devices added while serving must be listed by hand",
+                 state->path, strerror(-err));
+    notes->warned = err;
+    return err;
+}
+
+json_t *notes_joined(struct notes *notes)
+{
+    LOCK_SCOPE(&notes->lock);
+    return json_deep_copy(json_array_at(notes->object, "joined"));
+}
+
+bool notes_is_retired(struct notes *notes, const char *path)
+{
+    LOCK_SCOPE(&notes->lock);
+    return json_set_has(json_object_get(notes->object, "retired"), path);
+}
+
+static void move_path(struct notes *notes, const char *path, const char *from, const char *to)
+{
+    LOCK_SCOPE(&notes->lock);
+    json_set_remove(json_array_at(notes->object, from), path);
+    json_set_add(json_array_at(notes->object, to), path);
+    if (save(notes)) {
+        struct state_dir fallback = fallback_of(notes->server);
+        (void)state_save_notes(&fallback, notes->uuid.text, notes->object);
+    }
+}
+
+void notes_join(struct notes *notes, const char *path)
+{
+    move_path(notes, path, "retired", "joined");
+}
+
+void notes_retire(struct notes *notes, const char *path)
+{
+    move_path(notes, path, "joined", "retired");
+}
+
+static void warn_of_dirty_data(const struct server *server, const json_t *other)
+{
+    const char *array = json_text_at(other, "array");
+    struct array_facts facts;
+    json_t *noted;
+    size_t i;
+
+    json_array_foreach (json_object_get(other, "volumes"), i, noted) {
+        uint64_t dirty_bytes = json_u64_at(noted, "dirty_bytes");
+        const struct served_volume *volume = dirty_bytes ? server->volumes : NULL;
+        while (volume && strcmp(volume->backend_name, json_text_at(noted, "backend")) != 0)
+            volume = volume->next;
+        if (!volume ||
+            (state_load_facts(&server->state, array, &facts) == 0 && facts_say_abandoned(&facts)))
+            continue;
+        log_line(LOG_LEVEL_WARNING,
+                 "array %s last held %s of dirty data for %s; if that is still the same disk, "
+                 "serve it with that array and run larder drain",
+                 array, size_format(dirty_bytes).text, volume->backend_name);
+    }
+}
+
+void notes_record_start(struct server *server)
+{
+    JSON_SCOPE(all) = state_all_notes(&server->state);
+    struct notes *notes = &server->notes;
+    json_t *other;
+    size_t i;
+
+    json_array_foreach (all, i, other)
+        if (strcmp(json_text_at(other, "array"), notes->uuid.text) != 0)
+            warn_of_dirty_data(server, other);
+    if (!server->engine)
+        return;
+
+    json_t *listed = json_array();
+    for (uint32_t ssd = 0; ssd < server->settings.ssds.count; ssd++)
+        json_set_add(listed, device_name_for_display(server->settings.ssds.items[ssd]).text);
+    pthread_mutex_lock(&notes->lock);
+    json_put_text(notes->object, "array", notes->uuid.text);
+    json_put(notes->object, "listed", listed);
+    json_object_del(notes->object, "exact");
+    pthread_mutex_unlock(&notes->lock);
+    notes_record_volumes(server, false);
+}
+
+struct survey {
+    json_t *backends; /* by volume name */
+    json_t *volumes;
+    uint64_t dirty_volumes;
+};
+
+static void survey_volume(void *context, const char *name, bool attached,
+                          const struct volume_status *status)
+{
+    struct survey *survey = context;
+    json_t *volume = json_object();
+    (void)attached;
+
+    json_put_text(volume, "name", name);
+    json_put_text(volume, "backend", json_text_at(survey->backends, name));
+    json_put_u64(volume, "dirty_bytes", status->dirty_bytes + status->lost_bytes);
+    json_array_append_new(survey->volumes, volume);
+    survey->dirty_volumes += status->dirty_bytes || status->lost_bytes;
+}
+
+/* A volume that is not served now keeps the backend that it last had. */
+static json_t *gather_backends(struct server *server)
+{
+    json_t *backends = json_object();
+    json_t *noted;
+    size_t i;
+
+    json_array_foreach (json_object_get(server->notes.object, "volumes"), i, noted)
+        json_put_text(backends, json_text_at(noted, "name"), json_text_at(noted, "backend"));
+    LOCK_SCOPE(&server->lock);
+    for (const struct served_volume *volume = server->volumes; volume; volume = volume->next)
+        json_put_text(backends, volume->name, volume->backend_name);
+    return backends;
+}
+
+static bool is_worth_saving(const json_t *noted, const struct survey *survey, bool exact)
+{
+    const json_t *volumes = json_object_get(noted, "volumes");
+    if (json_object_get(noted, "exact") != json_boolean(exact) ||
+        json_array_size(volumes) != json_array_size(survey->volumes))
+        return true;
+    if (json_equal(volumes, survey->volumes))
+        return false;
+    return survey->dirty_volumes > json_u64_at(noted, "dirty_volumes") ||
+           wall_ns() - json_u64_at(noted, "noted_at_ns") >= REFRESH_S * NS_PER_S;
+}
+
+void notes_record_volumes(struct server *server, bool exact)
+{
+    struct notes *notes = &server->notes;
+    if (!server->engine)
+        return;
+
+    LOCK_SCOPE(&notes->lock);
+    JSON_SCOPE(backends) = gather_backends(server);
+    JSON_SCOPE(volumes) = json_array();
+    struct survey survey = {backends, volumes, 0};
+    engine_list_volumes(server->engine, survey_volume, &survey);
+    if (!is_worth_saving(notes->object, &survey, exact))
+        return;
+    json_put(notes->object, "volumes", json_incref(volumes));
+    json_put_u64(notes->object, "dirty_volumes", survey.dirty_volumes);
+    json_put_bool(notes->object, "exact", exact);
+    (void)save(notes);
+}

@@ -1,0 +1,37 @@
+/* Keeps the notes of an array or a RAID (see state-dir.h) up to date while it is served.
+ *
+ * Where state-dir cannot be written, which devices have joined is kept in the run directory, so
+ * that at least a restart finds them. Calls are thread-safe.
+ */
+#pragma once
+
+#include "service/json.h"
+#include "service/state-dir.h"
+
+struct server;
+
+struct notes {
+    struct server *server;
+    struct uuid_string uuid;
+    pthread_mutex_t lock;
+    json_t *object; /* NULL until it is opened */
+    bool warned;
+};
+
+/* The server must hold its run directory. */
+void notes_open(struct notes *notes, struct server *server, const char *uuid);
+void notes_close(struct notes *notes);
+
+/* The paths that commands have added, in an array that the caller releases. */
+json_t *notes_joined(struct notes *notes);
+/* Whether a command took the device out, so that it is no mistake if it is still listed. */
+bool notes_is_retired(struct notes *notes, const char *path);
+/* Call before the device is written, so that no crash can hide a member. */
+void notes_join(struct notes *notes, const char *path);
+void notes_retire(struct notes *notes, const char *path);
+
+/* Records the listed SSDs, and warns of backends for which another array holds dirty data. */
+void notes_record_start(struct server *server);
+/* Records each volume's backend and dirty bytes, if they have changed enough to be worth a write.
+ * `exact` is for the last time, when no client can write any more. */
+void notes_record_volumes(struct server *server, bool exact);

@@ -1,0 +1,466 @@
+#include "service/volumes.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/devices/names.h"
+#include "common/log.h"
+#include "common/size.h"
+#include "common/units.h"
+#include "service/backend.h"
+#include "service/changes.h"
+
+enum {
+    /* nbdkit closes a connection a little after its client has gone. */
+    DISCONNECT_WAIT_MS = 1000,
+    POLL_MS = 10,
+};
+
+static void free_volume(struct served_volume *volume)
+{
+    meter_free(volume->front.meter);
+    free(volume->backend_name);
+    free(volume);
+}
+
+static struct served_volume *create_volume(const struct server *server,
+                                           const struct volume_settings *settings)
+{
+    const char *path = state_backend_name(settings);
+    char stock[sizeof(server->stack.line.plugin) + 16];
+    (void)snprintf(stock, sizeof(stock), "the %s plugin", server->stack.line.plugin);
+    if (!path)
+        path = stack_file(&server->stack) ? stack_file(&server->stack) : stock;
+
+    struct served_volume *volume = calloc(1, sizeof(*volume));
+    if (!volume)
+        return NULL;
+    memcpy(volume->name, settings->name, sizeof(volume->name));
+    volume->backend_name = strdup(device_name_for_display(path).text);
+    volume->front.meter = meter_create();
+    if (volume->backend_name && volume->front.meter)
+        return volume;
+    free_volume(volume);
+    return NULL;
+}
+
+/* The place in the list that points to `volume`; for NULL, its end. */
+static struct served_volume **link_to(struct server *server, const struct served_volume *volume)
+{
+    struct served_volume **link = &server->volumes;
+    while (*link != volume)
+        link = &(*link)->next;
+    return link;
+}
+
+static void enlist(struct server *server, struct served_volume *volume)
+{
+    LOCK_SCOPE(&server->lock);
+    *link_to(server, NULL) = volume;
+}
+
+static void set_available(struct server *server, struct served_volume *volume, bool available)
+{
+    LOCK_SCOPE(&server->lock);
+    volume->available = available;
+}
+
+static int attach(struct server *server, struct served_volume *volume,
+                  const struct volume_options *options, struct error *error)
+{
+    struct export *front = &volume->front;
+    struct device *backend = backend_device(volume);
+    const struct volume_setup setup = {
+        .name = volume->name,
+        .backend = backend,
+        .raid = stack_has(&server->stack, LAYER_DELTA) ? volume->raid : NULL,
+        .options = *options,
+    };
+
+    int err = backend_start(volume, error);
+    if (!err && server->engine)
+        err = engine_attach(server->engine, &setup, &front->cached, error);
+    if (err)
+        return err;
+    front->device = front->cached ? engine_volume_device(front->cached) : backend;
+    front->gate = &server->front_gate;
+    front->size_bytes = front->device->size_bytes;
+    front->read_only = backend->read_only;
+    set_available(server, volume, true);
+    return 0;
+}
+
+/* Starting and stopping */
+
+/* A backend that has been served before may be down. One that has not is more likely a slip. */
+static bool may_wait_for(struct server *server, const struct served_volume *volume, int err)
+{
+    json_t *noted;
+    size_t i;
+
+    if (err == -EEXIST || err == -EBUSY)
+        return false;
+    json_array_foreach (json_object_get(server->notes.object, "volumes"), i, noted)
+        if (strcmp(json_text_at(noted, "name"), volume->name) == 0)
+            return strcmp(json_text_at(noted, "backend"), volume->backend_name) == 0;
+    return json_object_get(json_object_get(server->changes, "added"), volume->name);
+}
+
+int volumes_open(struct server *server, struct error *error)
+{
+    const struct settings *all = &server->settings;
+    bool has_base = volume_has_backend(&all->base) || !stack_has(&server->stack, LAYER_PLUGIN);
+    bool several = all->volume_count + has_base > 1;
+
+    for (uint32_t i = !has_base; i <= all->volume_count; i++) {
+        const struct volume_settings *settings = i ? all->volumes[i - 1] : &all->base;
+        struct served_volume *volume = create_volume(server, settings);
+        if (!volume)
+            return error_set(error, ENOMEM, "out of memory");
+        enlist(server, volume);
+
+        int err = backend_open(server, volume, settings, error);
+        if (err && !(several && may_wait_for(server, volume, err)))
+            return err;
+        if (err)
+            log_event(LOG_LEVEL_WARNING, "backend-missing",
+                      "volume \"%s\" waits for its backend: %s", volume->name, error->text);
+    }
+    return 0;
+}
+
+static void note_unattached(void *context, const char *name, bool attached,
+                            const struct volume_status *status)
+{
+    if (!attached && status->dirty_bytes)
+        json_put_u64(context, name, status->dirty_bytes);
+}
+
+static void warn_of_unattached(struct server *server)
+{
+    JSON_SCOPE(dirty) = json_object();
+    const char *name;
+    json_t *bytes;
+
+    engine_list_volumes(server->engine, note_unattached, dirty);
+    json_object_foreach (dirty, name, bytes)
+        if (!volumes_find(server, name))
+            log_line(LOG_LEVEL_WARNING,
+                     "the array holds %s of dirty data for volume \"%s\", which is not configured; "
+                     "its backend is out of date until it is served under that name and drained",
+                     size_format((uint64_t)json_integer_value(bytes)).text, name);
+}
+
+int volumes_attach(struct server *server, struct error *error)
+{
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
+        const struct volume_settings *settings = settings_volume(&server->settings, volume->name);
+        int err = backend_device(volume) ? attach(server, volume, &settings->options, error) : 0;
+        if (err)
+            return err;
+    }
+    if (server->engine)
+        warn_of_unattached(server);
+    return 0;
+}
+
+static int retry(struct server *server, struct served_volume *volume, struct error *error)
+{
+    struct settings copy;
+    pthread_mutex_lock(&server->settings_lock);
+    int err = settings_copy(&copy, &server->settings);
+    pthread_mutex_unlock(&server->settings_lock);
+    if (err)
+        return err;
+    /* This may wait long for a remote backend, and must not hold up `larder set` meanwhile. */
+    err = backend_open(server, volume, settings_volume(&copy, volume->name), error);
+    settings_free(&copy);
+    if (err)
+        return err;
+
+    LOCK_SCOPE(&server->settings_lock);
+    err = attach(server, volume, &settings_volume(&server->settings, volume->name)->options, error);
+    if (err) {
+        static struct log_limit limit;
+        if (log_limit_allows(&limit, runtime_now_ns(runtime_system())))
+            log_line(LOG_LEVEL_ERROR, "%s", error->text);
+        backend_close(server, volume);
+    }
+    return err;
+}
+
+void volumes_retry(struct server *server)
+{
+    struct error error;
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next)
+        if (!volume->available && !server->front_gate.closed && retry(server, volume, &error) == 0)
+            log_event(LOG_LEVEL_INFO, "backend-back", "volume \"%s\" has its backend again",
+                      volume->name);
+}
+
+int volumes_flush(struct server *server)
+{
+    int first = 0;
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
+        bool needed = volume->available && !volume->front.cached && !volume->front.read_only;
+        int err = needed ? device_flush(volume->front.device) : 0;
+        if (err)
+            log_line(LOG_LEVEL_ERROR, "cannot flush %s: %s", volume->backend_name, strerror(-err));
+        first = first ? first : err;
+    }
+    return first;
+}
+
+void volumes_close(struct server *server)
+{
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
+        set_available(server, volume, false);
+        backend_leave_layer(volume);
+    }
+    gate_close(&server->back_gate, false);
+    gate_wait_empty(&server->back_gate);
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next)
+        backend_close(server, volume);
+}
+
+/* Adding */
+
+/* Turns each "KEY=VALUE" into "volume.NAME.KEY=VALUE". */
+static json_t *qualify_all(const char *name, const json_t *assignments)
+{
+    json_t *qualified = json_array();
+    for (size_t i = 0; i < json_array_size(assignments); i++)
+        json_array_append_new(
+            qualified,
+            json_sprintf("volume.%s.%s", name, json_string_value(json_array_get(assignments, i))));
+    return qualified;
+}
+
+static int assign_all(struct settings *settings, const json_t *assignments, struct error *error)
+{
+    int err = 0;
+    for (size_t i = 0; i < json_array_size(assignments) && !err; i++)
+        err = settings_assign(settings, json_string_value(json_array_get(assignments, i)), error);
+    return err;
+}
+
+/* Gives the new volume's settings alone, to open its backend by. */
+static int try_settings(const char *name, const json_t *assignments, struct settings *trial,
+                        struct error *error)
+{
+    int err = assign_all(trial, assignments, error);
+    if (err)
+        return err;
+    const struct volume_settings *settings = settings_volume(trial, name);
+    if (!settings || !volume_has_backend(settings) || trial->volume_count != 1)
+        return error_set(error, EINVAL, "volume \"%s\" needs backend=DEVICE, or member=DEVICE",
+                         name);
+    return settings_check(trial, error);
+}
+
+static int commit_addition(struct server *server, struct served_volume *volume, json_t *assignments,
+                           struct error *error)
+{
+    LOCK_SCOPE(&server->settings_lock);
+    int err = assign_all(&server->settings, assignments, error);
+    if (!err) {
+        changes_add_volume(server, volume->name, assignments);
+        err = changes_save(server, error);
+    }
+    if (!err)
+        err = attach(server, volume, &settings_volume(&server->settings, volume->name)->options,
+                     error);
+    if (!err) {
+        enlist(server, volume);
+        return 0;
+    }
+    settings_remove_volume(&server->settings, volume->name);
+    changes_remove_volume(server, volume->name);
+    (void)changes_save(server, NULL);
+    return err;
+}
+
+static int add_with(struct server *server, const struct volume_settings *settings,
+                    json_t *assignments, struct error *error)
+{
+    struct served_volume *volume = create_volume(server, settings);
+    if (!volume)
+        return error_set(error, ENOMEM, "out of memory");
+
+    int err = backend_open(server, volume, settings, error);
+    if (!err)
+        err = commit_addition(server, volume, assignments, error);
+    if (err) {
+        backend_close(server, volume);
+        free_volume(volume);
+        return err;
+    }
+    notes_record_volumes(server, false);
+    log_event(LOG_LEVEL_INFO, "volume-added", "volume \"%s\" is served from %s", volume->name,
+              volume->backend_name);
+    return 0;
+}
+
+int volumes_add(struct server *server, const char *name, const json_t *assignments,
+                struct error *error)
+{
+    if (!stack_has(&server->stack, LAYER_PLUGIN))
+        return error_set(error, ENOTSUP, "volumes need the larder plugin, and this server runs %s",
+                         server->stack.line.plugin);
+    int err = volume_name_check(name, error);
+    if (err)
+        return err;
+    if (volumes_find(server, name))
+        return error_set(error, EEXIST, "there is already a volume \"%s\"; choose another name",
+                         name);
+
+    JSON_SCOPE(qualified) = qualify_all(name, assignments);
+    struct settings trial;
+    settings_init(&trial);
+    err = try_settings(name, qualified, &trial, error);
+    if (!err)
+        err = add_with(server, settings_volume(&trial, name), qualified, error);
+    settings_free(&trial);
+    return err;
+}
+
+/* Removing */
+
+static bool withdraw_if_unused(struct server *server, struct served_volume *volume)
+{
+    LOCK_SCOPE(&server->lock);
+    if (!volume->users)
+        volume->available = false;
+    return !volume->users;
+}
+
+static int withdraw(struct server *server, struct served_volume *volume, struct error *error)
+{
+    for (uint32_t waited_ms = 0; !withdraw_if_unused(server, volume); waited_ms += POLL_MS) {
+        if (waited_ms >= DISCONNECT_WAIT_MS)
+            return error_set(
+                error, EBUSY,
+                "volume \"%s\" is in use by a client or a command; disconnect it first",
+                volume->name);
+        runtime_sleep(runtime_system(), POLL_MS * NS_PER_MS);
+    }
+    return 0;
+}
+
+static int detach(struct server *server, struct served_volume *volume, const struct cancel *cancel,
+                  struct error *error)
+{
+    int err = withdraw(server, volume, error);
+    if (err)
+        return err;
+    err = volume_drain(volume, cancel, error);
+    if (!err && volume->front.cached)
+        err = engine_remove_volume(server->engine, volume->front.cached, error);
+    if (err)
+        set_available(server, volume, true);
+    return err;
+}
+
+static void strike_off(struct server *server, struct served_volume *volume)
+{
+    struct error error;
+    LOCK_SCOPE(&server->settings_lock);
+    settings_remove_volume(&server->settings, volume->name);
+    changes_remove_volume(server, volume->name);
+    if (changes_save(server, &error))
+        log_line(LOG_LEVEL_WARNING, "%s", error.text);
+
+    pthread_mutex_lock(&server->lock);
+    *link_to(server, volume) = volume->next;
+    pthread_mutex_unlock(&server->lock);
+}
+
+int volumes_remove(struct server *server, const char *name, bool discard,
+                   const struct cancel *cancel, struct error *error)
+{
+    struct served_volume *volume = volumes_find(server, name);
+    if (!stack_has(&server->stack, LAYER_PLUGIN) && volume)
+        return error_set(error, ENOTSUP,
+                         "the %s plugin has only this volume; stop the server instead",
+                         server->stack.line.plugin);
+    if (!volume && !server->engine)
+        return error_set(error, ENOENT, "there is no volume \"%s\"; see larder status", name);
+
+    int err = 0;
+    if (volume && volume->available)
+        err = detach(server, volume, cancel, error);
+    else if (server->engine)
+        err = engine_forget_volume(server->engine, name, discard, error);
+    if (err && !(volume && !volume->available && err == -ENOENT))
+        return err;
+
+    if (volume) {
+        strike_off(server, volume);
+        backend_close(server, volume);
+        free_volume(volume);
+    }
+    notes_record_volumes(server, false);
+    log_event(LOG_LEVEL_INFO, "volume-removed", "volume \"%s\" has been removed", name);
+    return 0;
+}
+
+/* Using */
+
+struct served_volume *volumes_find(const struct server *server, const char *name)
+{
+    struct served_volume *volume = server->volumes;
+    while (volume && strcmp(volume->name, name) != 0)
+        volume = volume->next;
+    return volume;
+}
+
+int volumes_use(struct server *server, const char *name, bool connection,
+                struct served_volume **volume, struct error *error)
+{
+    LOCK_SCOPE(&server->lock);
+    struct served_volume *found = volumes_find(server, name);
+    if (!found && !*name && server->volumes)
+        return error_set(error, ENOENT, "the volumes have names; give one, such as \"%s\"",
+                         server->volumes->name);
+    if (!found)
+        return error_set(error, ENOENT, "there is no volume \"%.200s\"; see larder status", name);
+    if (!found->available)
+        return error_set(error, ENXIO, "volume \"%s\" is waiting for %s, or is being removed", name,
+                         found->backend_name);
+    found->users++;
+    found->connections += connection;
+    *volume = found;
+    return 0;
+}
+
+void volumes_let_go(struct server *server, struct served_volume *volume, bool connection)
+{
+    LOCK_SCOPE(&server->lock);
+    volume->users--;
+    volume->connections -= connection;
+}
+
+static bool is_synced(struct raid *raid)
+{
+    struct raid_status status;
+    raid_status(raid, &status);
+    return !status.unsynced_stripes;
+}
+
+int volume_drain(struct served_volume *volume, const struct cancel *cancel, struct error *error)
+{
+    int err = volume->front.cached ? engine_drain(volume->front.cached, cancel, error) : 0;
+    if (err || volume->front.read_only)
+        return err;
+    if (volume->raid && !is_synced(volume->raid)) {
+        /* A degraded RAID cannot become whole, but its parity can still become current. */
+        err = raid_wait(volume->raid, &cancel->cancelled, error);
+        if (err && !is_synced(volume->raid))
+            return err;
+    }
+    err = volume->front.cached ? 0 : device_flush(volume->front.device);
+    return err ? error_set(error, -err, "cannot flush %s: %s", volume->backend_name, strerror(-err))
+               : 0;
+}
