@@ -6,7 +6,7 @@
 
 enum {
     QUEUE_DEPTH = 32, /* the accesses that the drive can choose among, as with SATA */
-    MAX_TIMES_PASSED_OVER = 64,
+    MAX_TIMES_PASSED_OVER = 128,
 };
 
 /* A random 4 KiB access takes 3.2 ms to seek and 3 ms to come round: 160 a second. */
