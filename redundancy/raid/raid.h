@@ -49,7 +49,7 @@ struct raid_label {
     struct uuid raid;
     char name[MEMBER_NAME_BYTES]; /* "member0" */
     struct raid_shape shape;
-    uint64_t generation; /* rises with each change of membership */
+    uint64_t generation; /* rises with each writing of the headers */
 };
 
 /* Returns -ENODATA for a device of no RAID, -EBADMSG if its headers are damaged, and
@@ -68,7 +68,8 @@ struct raid_setup {
     bool awaits_deltas;
 };
 
-/* Writes nothing. Refuses members of different RAIDs, and too few to serve. */
+/* Refuses members of different RAIDs, and too few to serve, with nothing written. Then it finishes
+ * any writes that a crash interrupted while the RAID was degraded. */
 int raid_open(const struct raid_setup *setup, struct raid **raid, struct error *error);
 /* Makes long calls give up with -ESHUTDOWN. */
 void raid_interrupt(struct raid *raid);
