@@ -349,7 +349,7 @@ void policy_update(struct policy *policy, const struct policy_gauges *gauges)
 
 void policy_set_options(struct policy *policy, const struct cache_options *options)
 {
-    wear_set_limit(&policy->wear, options->wear_limit_dwpd, false);
+    wear_set_limit(&policy->wear, options->wear_limit_dwpd, options->wear_cutoff);
 
     struct evictor *before = current(policy);
     struct evictor *after = policy->evictors[options->eviction];
