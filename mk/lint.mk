@@ -26,13 +26,13 @@ lint-python:
 	$(Q)$(PYTHON) -m pyflakes tests
 
 # A newer compiler's warnings must not stop a user's build, so only this check has -Werror.
+# It compiles in full, because some warnings come from the optimiser.
 lint-warnings: $(PRODUCT_SOURCES:%.c=$(BUILD)/lint/%.warnings)
 lint-tidy: $(TIDY_STAMPS)
 
 $(BUILD)/lint/%.warnings: %.c $(CONFIG)
 	@mkdir -p $(@D)
-	$(Q)$(CC) $(SOURCE_FLAGS) $(WARNINGS) -Werror -fsyntax-only -MMD -MP -MT $@ -MF $@.d $<
-	@touch $@
+	$(Q)$(CC) $(ALL_CFLAGS) -Werror -g0 -S -MF $@.d -o $@ $<
 
 $(BUILD)/lint/%.tidy: %.c .clang-tidy $(CONFIG)
 	$(call show,TIDY)
