@@ -48,7 +48,7 @@ struct nbd_link {
     struct nbd_handle *handle; /* NULL unless up */
     struct nbd_export export;
     TAILQ_HEAD(, flight) flights;
-    uint64_t landings;
+    uint64_t drops;
     short polled_events; /* 0 while no one polls */
     bool server_is_leaving;
 
@@ -95,7 +95,6 @@ static bool is_change(enum nbd_verb verb)
 static void land(struct flight *flight, int result)
 {
     TAILQ_REMOVE(&flight->link->flights, flight, entry);
-    flight->link->landings++;
     flight->landed = true;
     flight->result = result;
     pthread_cond_signal(&flight->woken);
@@ -107,6 +106,7 @@ static void drop(struct nbd_link *link, const char *reason)
 {
     nbd_close(link->handle);
     link->handle = NULL;
+    link->drops++;
     link->server_is_leaving = false;
     while (!TAILQ_EMPTY(&link->flights))
         land(TAILQ_FIRST(&link->flights), -ENOTCONN);
@@ -309,23 +309,10 @@ static void check_connection(struct nbd_link *link)
         eventfd_write(link->wake_fd, 1);
 }
 
-/* Does not trust poll() to tell of replies, which TLS may already have taken from the socket. */
-static void pump(struct nbd_link *link)
-{
-    uint64_t landings;
-    do {
-        landings = link->landings;
-        if (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_READ)
-            nbd_aio_notify_read(link->handle);
-    } while (link->landings != landings && !TAILQ_EMPTY(&link->flights));
-    if (wants_to_write(link))
-        nbd_aio_notify_write(link->handle);
-    check_connection(link);
-}
-
-/* Drops the lock meanwhile. */
+/* Drops the lock meanwhile. libnbd stops sending if it is told of a reply that is not there. */
 static void poll_for_all(struct nbd_link *link)
 {
+    uint64_t drops = link->drops;
     link->polled_events = wants_to_write(link) ? POLLIN | POLLOUT : POLLIN;
     struct pollfd watched[] = {{nbd_aio_get_fd(link->handle), link->polled_events, 0},
                                {link->wake_fd, POLLIN, 0}};
@@ -335,17 +322,25 @@ static void poll_for_all(struct nbd_link *link)
         eventfd_read(link->wake_fd, &(eventfd_t){0});
     pthread_mutex_lock(&link->lock);
     link->polled_events = 0;
-    if (link->handle)
-        pump(link);
+    if (link->drops != drops)
+        return;
+
+    if (watched[0].revents & (POLLIN | POLLHUP | POLLERR))
+        nbd_aio_notify_read(link->handle);
+    else if ((watched[0].revents & POLLOUT) && wants_to_write(link))
+        nbd_aio_notify_write(link->handle);
+    check_connection(link);
 }
 
 static void await_landing(struct nbd_link *link, struct flight *flight)
 {
+    /* If it was this process that stood still, the reply is there and needs only to be read. */
+    uint64_t last_chance_ns = UINT64_MAX;
+
     while (!flight->landed) {
-        if (has_timed_out(flight)) {
-            pump(link);
-            if (flight->landed)
-                break;
+        if (last_chance_ns == UINT64_MAX && has_timed_out(flight))
+            last_chance_ns = now_ns() + NBD_SLICE_MS * NS_PER_MS;
+        if (now_ns() >= last_chance_ns) {
             land(flight, -ETIMEDOUT);
             give_up(link);
         } else if (link->polled_events) {
