@@ -9,6 +9,9 @@ SIM_CASES := $(patsubst tests/sim/cases/%.c,$(BUILD)/tests/sim/%,$(wildcard test
 SIM_LIBS = $(BUILD)/liblarder.a $(LIBS) \
 	-Wl,--wrap=pthread_mutex_lock,--wrap=pthread_mutex_trylock,--wrap=pthread_mutex_unlock
 
+$(BUILD)/obj/libsim.a: $(SIM_OBJECTS)
+	$(Q)rm -f $@ && $(AR) rcs $@ $^
+
 $(SIMULATE): $(BUILD)/obj/tests/sim/main.o $(SIM_OBJECTS) $(BUILD)/liblarder.a
 	$(call show,LINK)
 	@mkdir -p $(@D)

@@ -114,6 +114,9 @@ void report_failure(const char *format, ...)
     (void)fputs("FAILED: ", stderr);
     print_line(stderr, format, arguments);
     va_end(arguments);
+    /* With no command to name, a fuzzer is in charge, and saves the input on a signal. */
+    if (!replay[0])
+        abort();
     print_replay();
     _exit(1);
 }

@@ -249,6 +249,7 @@ int world_open(struct world *world, struct error *error)
                   .owner_lives = never_lives},
         .staging = &world->host.staging_store,
         .options = world->options,
+        .memory_limit_bytes = 512 * MIB,
     };
 
     world->stopping = world->cancel.cancelled = world_dead(world);

@@ -1,0 +1,4 @@
+/* Damages the containers' summaries. */
+#include "tests/fuzz/image.h"
+
+const enum image_area fuzzed_area = AREA_CHUNKS;
