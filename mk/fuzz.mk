@@ -19,7 +19,7 @@ $(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%-fuzz.o $(BUILD)/liblarder.a
 
 # Coverage of the simulator itself would only mislead the fuzzer.
 ifeq ($(BUILD),$(FUZZ_BUILD))
-$(SIM_OBJECTS): ALL_CFLAGS += -fno-sanitize=fuzzer-no-link
+$(BUILD)/obj/tests/sim/%.o: ALL_CFLAGS += -fno-sanitize=fuzzer-no-link
 endif
 
 fuzz-programs: $(FUZZ:%=$(BUILD)/fuzz/%)
