@@ -18,6 +18,9 @@
 /* A block that would be copied forward costs its victim a write, however busy it is. */
 #define MOST_LOSS_RENTS 6.0F
 #define COPY_RENTS 1.3F
+/* With fewer second reads than this for each first one, the misses are those of a scan. It is well
+ * above the ghost cache's rate of mistakes. */
+#define SCAN_REREADS 0.1F
 
 enum {
     MARK_COUNT = KIND_COUNT * AGE_COUNT,
@@ -28,6 +31,9 @@ enum {
     BINS_PER_OCTAVE = 16,
     WORTH_BINS = 16 * BINS_PER_OCTAVE,
     MIN_RENT_SAMPLES = 8,
+    SCAN_CHECKS_PER_TICK = 4,
+    SCAN_CHECK_MIN_READS = 128,
+    SCAN_SUSPECT_READS = 2, /* a second read may be the ghost cache's mistake */
 };
 
 struct verdict {
@@ -39,6 +45,10 @@ struct adaptive {
     struct evictor evictor;
     struct forecast *forecast;
     struct verdict verdicts[KIND_COUNT];
+    _Atomic bool scanning;
+
+    _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t first_reads;
+    _Atomic uint64_t second_reads;
 
     _Alignas(CACHE_LINE_BYTES) uint64_t tick;
     uint64_t tick_began_at; /* in offers */
@@ -104,6 +114,8 @@ static void adaptive_hit(struct evictor *evictor, struct record *record, slot_t 
     uint64_t random = scatter(key + PEEK(record->hits));
     uint32_t kind =
         kind_after_read(kind_count_read(adaptive_reads(evictor, mark), random), key, hint);
+    if (kind_reads[kind] == 2)
+        BUMP(((struct adaptive *)evictor)->second_reads, 1);
     if (mark != fresh_mark(kind))
         POKE(evictor->ledger->marks[slot], fresh_mark(kind));
     forecast_observe(((struct adaptive *)evictor)->forecast, key, false, kind);
@@ -127,7 +139,10 @@ static enum placement adaptive_admit(struct evictor *evictor, const struct offer
     /* Blocks that are overwritten again and again die together, which frees whole containers. */
     if (is_write)
         return offer->arrival == ARRIVAL_WRITE_HIT ? PLACE_HOT : PLACE_COLD;
-    if (!welcome && !PEEK(adaptive->verdicts[kind].admitted))
+    if (offer->reads <= 2)
+        BUMP(*(offer->reads == 1 ? &adaptive->first_reads : &adaptive->second_reads), 1);
+    bool suspect = PEEK(adaptive->scanning) && offer->reads <= SCAN_SUSPECT_READS;
+    if (!welcome && (suspect || !PEEK(adaptive->verdicts[kind].admitted)))
         return PLACE_NOWHERE;
     return PEEK(adaptive->verdicts[kind].lasting) ? PLACE_HOT : PLACE_COLD;
 }
@@ -160,6 +175,17 @@ static void set_rent(struct adaptive *adaptive)
     memset(adaptive->worths, 0, sizeof(adaptive->worths));
 }
 
+/* The forecast needs a cacheful to tell a scan from a new working set, and by then the old one
+ * would be gone. So while hardly anything is read twice, new blocks must prove themselves first. */
+static void check_for_scan(struct adaptive *adaptive, uint64_t tick_blocks)
+{
+    uint64_t reads = PEEK(adaptive->first_reads) + PEEK(adaptive->second_reads);
+    if (reads < max_u64(tick_blocks / SCAN_CHECKS_PER_TICK, SCAN_CHECK_MIN_READS))
+        return;
+    float first_reads = (float)TAKE(adaptive->first_reads);
+    POKE(adaptive->scanning, (float)TAKE(adaptive->second_reads) < first_reads * SCAN_REREADS);
+}
+
 static void adaptive_update(struct evictor *evictor)
 {
     struct adaptive *adaptive = (struct adaptive *)evictor;
@@ -167,6 +193,7 @@ static void adaptive_update(struct evictor *evictor)
     uint64_t tick_blocks =
         max_u64(PEEK(ledger->flash_blocks) / TICKS_PER_CACHEFUL, MIN_TICK_BLOCKS);
     uint64_t ticks = (PEEK(ledger->offers) - adaptive->tick_began_at) / tick_blocks;
+    check_for_scan(adaptive, tick_blocks);
     if (ticks == 0)
         return;
 
@@ -199,20 +226,14 @@ static void age_by_one_tick(struct ledger *ledger, struct record *record, contai
     }
 }
 
-/* The hits per slot and tick that evicting a container would lose. The answer may be too low if it
- * is above `of_interest`. */
-static float worth_of(struct adaptive *adaptive, container_id_t container, float of_interest)
+/* The hits per slot and tick that evicting a container would lose. */
+static float worth_of(const struct adaptive *adaptive, const struct record *record)
 {
-    struct ledger *ledger = adaptive->evictor.ledger;
-    const struct record *record = &ledger->records[container];
+    const struct ledger *ledger = adaptive->evictor.ledger;
     float loss = 0;
     for (const struct slot_run *run = record->runs; run < record->runs + record->run_count; run++) {
         for (uint32_t i = 0; i < run->count; i++)
             loss += adaptive->losses[PEEK(ledger->marks[run->first + i])];
-    }
-    if (loss <= of_interest * (float)record->slot_count) {
-        uint32_t sheltered_blocks = ledger_census(ledger, container).sheltered_blocks;
-        loss += (float)sheltered_blocks * adaptive->rent * MOST_LOSS_RENTS;
     }
     return loss / (float)record->slot_count;
 }
@@ -223,10 +244,12 @@ static void adaptive_visit(struct evictor *evictor, container_id_t container)
     struct record *record = &evictor->ledger->records[container];
     for (uint32_t i = 0; i < MAX_TICKS_AT_ONCE && record->aged_at < adaptive->tick; i++)
         age_by_one_tick(evictor->ledger, record, container);
-    if (!ledger_evictable(evictor->ledger, container))
-        return;
 
-    float worth = fmaxf(worth_of(adaptive, container, adaptive->rent * 2), LOWEST_RENT);
+    /* A census is dear, and matters only for the containers that could set the rent. */
+    float worth = fmaxf(worth_of(adaptive, record), LOWEST_RENT);
+    if (worth < 2 * adaptive->rent ? !ledger_may_take(evictor->ledger, container)
+                                   : !ledger_evictable(evictor->ledger, container))
+        return;
     uint32_t bin = (uint32_t)(log2f(worth / LOWEST_RENT) * BINS_PER_OCTAVE);
     adaptive->worths[min_u32(bin, WORTH_BINS - 1)]++;
     adaptive->worth_samples++;
@@ -234,6 +257,7 @@ static void adaptive_visit(struct evictor *evictor, container_id_t container)
 
 static container_id_t adaptive_victim(struct evictor *evictor)
 {
+    const struct adaptive *adaptive = (struct adaptive *)evictor;
     container_id_t victim = NO_CONTAINER;
     float lowest = INFINITY;
     uint32_t samples = 0;
@@ -242,7 +266,12 @@ static container_id_t adaptive_victim(struct evictor *evictor)
         if (!ledger_evictable(evictor->ledger, container))
             continue;
         samples++;
-        float worth = worth_of((struct adaptive *)evictor, container, lowest);
+        const struct record *record = &evictor->ledger->records[container];
+        float worth = worth_of(adaptive, record);
+        if (worth >= lowest)
+            continue;
+        float sheltered_blocks = (float)ledger_census(evictor->ledger, container).sheltered_blocks;
+        worth += adaptive->rent * MOST_LOSS_RENTS * sheltered_blocks / (float)record->slot_count;
         if (worth < lowest) {
             lowest = worth;
             victim = container;

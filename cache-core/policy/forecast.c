@@ -8,20 +8,22 @@
 #include "common/units.h"
 
 /* The hits that a write to flash must bring. It trades hit ratio against wear. */
-#define WRITE_PRICE_HITS 0.25F
+#define WRITE_PRICE_HITS 0.3F
 /* A block leaves only with its container, so even the shortest stay takes this long. */
 #define MIN_STAY_TICKS 12.0F
 /* A hit on a much-read block also spares writing it again. */
 #define BONUS_PER_READ 0.05F
-#define HALF_LIFE_CACHEFULS 8.0F
+#define HALF_LIFE_CACHEFULS 12.0F
+/* With this many blocks behind an estimate, older ones only make it slow to notice a change. */
+#define ENOUGH_BLOCKS 2000.0F
 
 /* The prior: a block with n reads and an age of t ticks is read at a rate of
  * SCALE * n^EXPONENT / (t + DELAY). It weighs as much as so many watched blocks, and more in the
  * long ages, where one burst of reads would otherwise mislead for a long time. */
 #define PRIOR_SCALE 0.25F
-#define PRIOR_EXPONENT 1.3F
-#define PRIOR_DELAY_TICKS 16.0F
-#define PRIOR_WEIGHT 30.0F
+#define PRIOR_EXPONENT 1.2F
+#define PRIOR_DELAY_TICKS 32.0F
+#define PRIOR_WEIGHT 60.0F
 #define PRIOR_WEIGHT_EXPONENT 1.5F
 #define PRIOR_READS_OF_UNREAD 0.5F
 
@@ -125,10 +127,12 @@ void forecast_observe(struct forecast *forecast, block_key_t key, bool is_write,
 
 void forecast_tick(struct forecast *forecast)
 {
-    float decay = exp2f(-1 / (HALF_LIFE_CACHEFULS * TICKS_PER_CACHEFUL));
+    float slow_decay = exp2f(-1 / (HALF_LIFE_CACHEFULS * TICKS_PER_CACHEFUL));
     for (uint32_t kind = 1; kind < KIND_COUNT; kind++) {
         for (uint32_t age = 0; age < AGE_COUNT; age++) {
             struct tally *tally = &forecast->tallies[kind][age];
+            float enough = ENOUGH_BLOCKS * (float)age_ticks(age);
+            float decay = tally->exposure > enough ? enough / tally->exposure : slow_decay;
             tally->reads = tally->reads * decay + (float)TAKE(tally->new_reads);
             tally->writes = tally->writes * decay + (float)TAKE(tally->new_writes);
             tally->exposure = tally->exposure * decay + (float)TAKE(tally->new_exposure);

@@ -9,7 +9,7 @@
 
 /* A bucket is one word: a row of entries, the newest in the lowest bits. */
 enum {
-    PRINT_BITS = 7,
+    PRINT_BITS = 9,
     ENTRY_BITS = PRINT_BITS + GHOST_NOTE_BITS,
     WAYS = 64 / ENTRY_BITS,
     MIN_BUCKETS = 64,

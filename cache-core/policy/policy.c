@@ -165,13 +165,17 @@ enum placement policy_admit(struct policy *policy, block_key_t key, enum arrival
     }
 
     struct evictor *evictor = current(policy);
-    bool welcome = has_room(ledger) || is_sheltered(shares_standing(ledger->shares, volume));
+    bool capped = shares_near_maximum(ledger->shares, volume);
+    bool welcome =
+        !capped && (has_room(ledger) || is_sheltered(shares_standing(ledger->shares, volume)));
     enum placement placement =
         evictor->ops->admit ? evictor->ops->admit(evictor, &offer, welcome) : PLACE_COLD;
     if (placement == PLACE_NOWHERE || !affordable)
         return PLACE_NOWHERE;
-    bool fits = arrival == ARRIVAL_WRITE_HIT || shares_ask_room(ledger->shares, volume);
-    return fits ? placement : PLACE_NOWHERE;
+    if (!capped || arrival == ARRIVAL_WRITE_HIT)
+        return placement;
+    /* It will be trimmed, so it stays apart from what trimming copies forward. */
+    return shares_ask_room(ledger->shares, volume) ? PLACE_COLD : PLACE_NOWHERE;
 }
 
 bool policy_may_wear(struct policy *policy)
@@ -295,7 +299,8 @@ enum placement policy_keep(struct policy *policy, slot_t slot, block_key_t key)
     struct evictor *evictor = current(policy);
     uint8_t mark = PEEK(ledger->marks[slot]);
     enum standing standing = shares_standing(ledger->shares, key_volume(key));
-    if (standing == STANDING_EXCESS ||
+    bool trimmed = policy->trimming && shares_near_maximum(ledger->shares, key_volume(key));
+    if (trimmed || standing == STANDING_EXCESS ||
         !wear_admits(&policy->wear, (uint32_t)minus_u64(reads_of(evictor, mark), 1)))
         return PLACE_NOWHERE;
 

@@ -92,6 +92,13 @@ enum standing shares_standing(const struct shares *shares, uint32_t volume)
     return PEEK(shares->volumes[volume].standing);
 }
 
+bool shares_near_maximum(const struct shares *shares, uint32_t volume)
+{
+    const struct share *share = &shares->volumes[volume];
+    uint64_t max_blocks = PEEK(share->max_blocks);
+    return max_blocks && PEEK(share->held_blocks) >= max_blocks - 2 * max_blocks / HEADROOM_DIVISOR;
+}
+
 bool shares_ask_room(struct shares *shares, uint32_t volume)
 {
     struct share *share = &shares->volumes[volume];
@@ -170,6 +177,11 @@ static void entitle(struct share *share, const struct totals *totals, double cac
     double open_blocks = cache_blocks - fmin(totals->min_blocks, cache_blocks * MOST_GUARANTEED);
     double part = totals->activity > 0 ? share->activity / totals->activity : 1.0 / totals->volumes;
     double earned = open_blocks * part;
+    uint64_t max_blocks = PEEK(share->max_blocks);
+    if (max_blocks) {
+        guaranteed = fmin(guaranteed, (double)max_blocks);
+        earned = fmin(earned, (double)max_blocks - guaranteed);
+    }
 
     double spread = totals->hottest - totals->coldest;
     double coldness = spread > 0 ? (totals->hottest - share->activity) / spread : 0;
@@ -178,10 +190,8 @@ static void entitle(struct share *share, const struct totals *totals, double cac
     /* A volume on its own has no one to be sheltered from. */
     double sheltered = totals->volumes > 1 && totals->activity > 0 ? earned : 0;
 
-    uint64_t max_blocks = PEEK(share->max_blocks);
     share->guaranteed_blocks = (uint64_t)guaranteed;
-    share->entitled_blocks =
-        min_u64((uint64_t)(guaranteed + earned), max_blocks ? max_blocks : UINT64_MAX);
+    share->entitled_blocks = (uint64_t)(guaranteed + earned);
     share->upper_blocks = (uint64_t)(guaranteed + sheltered * upper);
     share->lower_blocks = (uint64_t)(guaranteed + sheltered * lower);
 }

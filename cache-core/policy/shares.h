@@ -25,6 +25,8 @@ uint64_t shares_memory_bytes(void);
 
 void shares_count_reads(struct shares *shares, uint32_t volume, uint32_t hits, uint32_t misses);
 enum standing shares_standing(const struct shares *shares, uint32_t volume);
+/* For such a volume, the cache is as good as full. */
+bool shares_near_maximum(const struct shares *shares, uint32_t volume);
 /* False at the volume's maximum. Counts the block as demand for trimming. */
 bool shares_ask_room(struct shares *shares, uint32_t volume);
 uint64_t shares_cutoff_bytes(const struct shares *shares, uint32_t volume);

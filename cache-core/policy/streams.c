@@ -77,16 +77,22 @@ static struct bucket *bucket_at(struct streams *streams, uint32_t source, uint64
     return &streams->buckets[scatter_place(hash, streams->bucket_count)];
 }
 
-/* Random requests also land near a stream, but they do not fill the gaps that they leave. */
+static bool is_near(const struct stream *stream, const struct extent *extent)
+{
+    return stream->source == extent->source && extent->end + extent->window_bytes >= stream->next &&
+           extent->offset <= stream->next + extent->window_bytes;
+}
+
+/* Random requests also land near a stream, but they do not fill the gaps that they leave. One that
+ * does not fit ends the stream. */
 static bool extend(struct stream *stream, const struct extent *extent)
 {
-    if (stream->source != extent->source)
-        return false;
-
     uint64_t size_bytes = extent->end - extent->offset;
     if (extent->end <= stream->next) {
-        if (size_bytes > stream->gap_bytes || stream->next - extent->end > extent->window_bytes)
-            return false;
+        /* A block that two unaligned requests share may be asked for by itself. */
+        if (size_bytes > stream->gap_bytes)
+            return extent->offset + BLOCK_BYTES >= stream->next &&
+                   stream->next - stream->start > BLOCK_BYTES;
         stream->gap_bytes -= (uint32_t)size_bytes;
         return true;
     }
@@ -116,7 +122,11 @@ static bool extend_in(struct streams *streams, struct bucket *bucket, const stru
     uint32_t best_way = WAYS;
     for (uint32_t way = 0; way < WAYS; way++) {
         struct stream stream = bucket->ways[way];
-        if (extend(&stream, extent) && (best_way == WAYS || stream.start < found->start)) {
+        if (!is_near(&stream, extent))
+            continue;
+        if (!extend(&stream, extent)) {
+            bucket->ways[way].source = 0;
+        } else if (best_way == WAYS || stream.start < found->start) {
             *found = stream;
             best_way = way;
         }

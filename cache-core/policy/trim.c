@@ -1,5 +1,7 @@
 #include "cache-core/policy/trim.h"
 
+#include <math.h>
+
 enum {
     SEARCH_CONTAINERS = 256,
     CANDIDATES = 8,
@@ -34,8 +36,9 @@ container_id_t trim_find(struct trim *trim, struct ledger *ledger)
             continue;
         uint32_t excess_blocks = ledger_census(ledger, trim->hand).excess_blocks;
         uint64_t idle = PEEK(ledger->insertions) - PEEK(ledger->records[trim->hand].used_at);
-        double gain = excess_blocks * ((double)idle + 1);
-        candidates += excess_blocks > 0;
+        /* Other volumes' blocks have to be copied, so the mix counts for more than the age. */
+        double gain = (double)excess_blocks * excess_blocks * sqrt((double)idle + 1);
+        candidates += excess_blocks > ledger->records[trim->hand].slot_count / 4;
         if (gain > best_gain) {
             best_gain = gain;
             best = trim->hand;
