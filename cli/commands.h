@@ -10,3 +10,4 @@ extern const struct command drain_command, wait_command, scrub_command, checkpoi
 extern const struct command add_command, remove_command, replace_command, change_key_command;
 extern const struct command set_command, volume_command, tag_command, lost_command, fault_command;
 extern const struct command classify_command;
+extern const struct command replay_command;

@@ -36,6 +36,7 @@ static const struct command *const commands[] = {
     &abandon_command,
     &inspect_command,
     &fault_command,
+    &replay_command,
     &help_command,
 };
 /* clang-format on */
