@@ -80,6 +80,8 @@ enum device_open_flags {
     DEVICE_EXCLUSIVE = 2, /* -EBUSY if it is mounted, or another opener holds it this way */
     DEVICE_DIRECT = 4,    /* bypass the page cache where the file system allows it */
     DEVICE_REDUNDANT = 8, /* others can stand in for it, so wait only briefly for a reconnect */
+    /* Nothing would notice old data: after writes may have been lost, reads fail until a flush. */
+    DEVICE_UNVERIFIED = 16,
 };
 
 /* Opens a file, a block device, an NBD URI or rbd:POOL/IMAGE. */

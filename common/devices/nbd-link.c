@@ -40,7 +40,7 @@ struct flight {
 struct nbd_link {
     const struct device *device;
     char *uri;
-    bool redundant;
+    uint32_t open_flags;
     struct nbd_export first;
     int wake_fd;
 
@@ -84,7 +84,7 @@ static uint32_t window_ms(const struct nbd_link *link)
 {
     uint32_t timeout_ms = link->device->timeout_ms;
     return min_u32(timeout_ms ? timeout_ms : REMOTE_TIMEOUT_MS,
-                   link->redundant ? REDUNDANT_WINDOW_MS : UINT32_MAX);
+                   link->open_flags & DEVICE_REDUNDANT ? REDUNDANT_WINDOW_MS : UINT32_MAX);
 }
 
 static bool is_change(enum nbd_verb verb)
@@ -377,6 +377,9 @@ static int deliver(struct nbd_link *link, struct flight *flight)
             break;
         result = send_once(link, flight);
     }
+    if (!result && flight->command->verb == VERB_READ && link->changes_lost &&
+        (link->open_flags & DEVICE_UNVERIFIED))
+        return -EIO;
     return result;
 }
 
@@ -410,7 +413,7 @@ int nbd_link_run(struct nbd_link *link, const struct nbd_command *command)
     return result;
 }
 
-int nbd_link_open(const char *uri, const struct device *device, bool redundant,
+int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
                   struct nbd_link **link, struct nbd_export *export, struct error *error)
 {
     struct nbd_link *made = calloc(1, sizeof(*made));
@@ -418,7 +421,7 @@ int nbd_link_open(const char *uri, const struct device *device, bool redundant,
         return error_set(error, ENOMEM, "there is no memory left");
 
     made->device = device;
-    made->redundant = redundant;
+    made->open_flags = flags;
     made->old_fd = -1;
     pthread_mutex_init(&made->lock, NULL);
     pthread_cond_init(&made->dialled, NULL);

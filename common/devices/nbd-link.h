@@ -45,9 +45,9 @@ struct nbd_command {
 
 struct nbd_link;
 
-/* The link reads the device's path, timeout_ms and read_only for as long as it lives. Later
- * connections are accepted only if they keep the limits in `export`. */
-int nbd_link_open(const char *uri, const struct device *device, bool redundant,
+/* Takes the flags of device_open(). The link reads the device's path, timeout_ms and read_only for
+ * as long as it lives. Later connections are accepted only if they keep the limits in `export`. */
+int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
                   struct nbd_link **link, struct nbd_export *export, struct error *error);
 void nbd_link_close(struct nbd_link *link);
 

@@ -180,8 +180,7 @@ static int remote_open(const char *uri, uint32_t flags, struct device **device, 
 
     struct nbd_export export;
     struct error cause;
-    int err = nbd_link_open(uri, &remote->device, flags & DEVICE_REDUNDANT, &remote->link, &export,
-                            &cause);
+    int err = nbd_link_open(uri, &remote->device, flags, &remote->link, &export, &cause);
     if (err) {
         error_set(error, -err, "cannot connect to %s: %s; check the URI and the server",
                   remote->name.text, cause.text);

@@ -181,6 +181,21 @@ static void a_flush_fails_once_if_a_lost_connection_had_unflushed_writes(void **
     device_close(device);
 }
 
+static void an_unverified_device_is_not_read_while_writes_may_be_lost(void **state)
+{
+    uint8_t byte;
+    (void)state;
+    start_server("file disk");
+    struct device *device = open_or_fail(URI, DEVICE_UNVERIFIED);
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
+    kill_server();
+    start_server("file disk");
+    assert_int_equal(device_read(device, &byte, 1, 0), -EIO);
+    assert_int_equal(device_flush(device), -EIO);
+    assert_int_equal(device_read(device, &byte, 1, 0), 0);
+    device_close(device);
+}
+
 static void requests_wait_for_a_server_that_restarts(void **state)
 {
     struct background writes[4];
@@ -303,6 +318,7 @@ int main(void)
         WITH_SERVER(the_servers_errors_and_read_only_state_come_through),
         WITH_SERVER(many_requests_are_in_flight_at_once),
         WITH_SERVER(a_flush_fails_once_if_a_lost_connection_had_unflushed_writes),
+        WITH_SERVER(an_unverified_device_is_not_read_while_writes_may_be_lost),
         WITH_SERVER(requests_wait_for_a_server_that_restarts),
         WITH_SERVER(a_server_that_is_told_to_stop_is_let_go),
         WITH_SERVER(a_dead_server_fails_requests_with_few_logs_until_it_is_back_unchanged),
