@@ -325,6 +325,9 @@ class Site:
     def larder(self, *arguments, **options):
         return self.run(LARDER, *arguments, **options)
 
+    def larder_json(self, *arguments):
+        return json.loads(self.larder(*arguments).stdout)
+
     # Devices
 
     def disk(self, name, size=None, data=b""):

@@ -1,0 +1,140 @@
+"""Real processes that are killed, stopped and left by their clients."""
+
+import os
+import random
+import socket
+import struct
+
+import nbd
+import pytest
+
+from harness import BLOCK, KIB, MIB, keys, wait_until
+from model import Load, Model
+
+CACHE = ["larder-array", "larder-cache"]
+
+
+@pytest.mark.parametrize("mode", ["writeback", "writethrough", "ordered"])
+def test_kill_9_under_load_loses_no_acknowledged_write(site, mode):
+    model = Model(12 * MIB)
+    server = site.stack(CACHE, "larder", *site.cached(model, 3, 4 * MIB), f"mode={mode}")
+    for seed in range(4):
+        with Load(model, server.connect, seed=seed, may_drop=True) as load:
+            load.advance(10 + 25 * seed)
+            server.kill()
+        client = server.start().connect()
+        load.settle(client)
+        model.verify(client)
+    server.control("drain")
+    model.verify_file(site.path("backend"))
+
+
+def die_with_requests_in_flight(server, choose):
+    """The kernel does to a killed client's socket what shutdown() does here."""
+    client = nbd.NBD()
+    with socket.socket(socket.AF_UNIX) as ours:
+        ours.connect(str(server.socket))
+        client.connect_socket(os.dup(ours.fileno()))
+        for handle in range(32):
+            offset = choose.randrange(0, 3 * MIB, BLOCK)
+            ours.sendall(struct.pack(">IHHQQI", 0x25609513, 0, 0, handle, offset, 256 * KIB))
+        ours.shutdown(socket.SHUT_RDWR)
+
+
+def test_200_killed_clients_cost_another_client_no_data(site):
+    model = Model(4 * MIB)
+    server = site.serve(*site.cached(model, 2, 4 * MIB))
+    choose = random.Random(5)
+
+    def attempt(step):
+        """nbdkit before 1.34 may abort at any of them, and is then restarted."""
+        def succeeds():
+            try:
+                step()
+            except (nbd.Error, OSError):
+                return False
+            return True
+        wait_until(succeeds, "the server to be back")
+
+    for _ in range(200):
+        offset = choose.randrange(0, model.size, BLOCK)
+        attempt(lambda: model.write(server.connect(), offset, BLOCK))
+        attempt(lambda: die_with_requests_in_flight(server, choose))
+    attempt(lambda: model.verify(server.connect()))
+
+
+@pytest.mark.parametrize("supervised", [False, True])
+def test_sigterm_makes_unflushed_writes_durable_with_a_client_idle(site, supervised):
+    model = Model(4 * MIB)
+    settings = *site.cached(model), "destage=lazy"
+    server = site.serve(*settings) if supervised else site.stack(CACHE, "larder", *settings)
+    client = server.connect()
+    model.write_blocks(client, 0, MIB)
+    server.stop()
+    assert not (server.run_dir / "staging").exists()
+    model.verify(server.start().connect())
+    assert server.status()["dirty_bytes"] == MIB
+
+
+@pytest.mark.threads
+def test_sigterm_under_load_fails_no_request_and_loses_none(site):
+    model = Model(6 * MIB)
+    server = site.serve(*site.cached(model, 3, 4 * MIB))
+    with Load(model, server.connect, may_drop=True) as load:
+        load.advance()
+        server.stop()
+    client = server.start().connect()
+    load.settle(client)
+    model.verify(client)
+
+
+@pytest.mark.parametrize("plugin", ["larder", "nbd"])
+def test_sigterm_does_not_wait_for_a_backend_that_hangs(site, plugin):
+    model = Model(4 * MIB)
+    pause = site.path("pause")
+    nas = site.remote("nas", "--filter=pause", "file", site.disk("backend", data=model.data),
+                      f"pause-control={pause}")
+    server = site.stack(CACHE, plugin, nas.uri(), *keys("ssd", site.array(2)), "destage=lazy")
+    client = server.connect()
+    model.write_blocks(client, 0, MIB)
+
+    with socket.socket(socket.AF_UNIX) as switch:
+        switch.connect(str(pause))
+        switch.sendall(b"p")
+        assert switch.recv(1) == b"P"
+        client.aio_pread(nbd.Buffer(BLOCK), 3 * MIB)
+        model.verify(client, 0, BLOCK)
+        server.stop()
+        switch.sendall(b"r")
+        assert switch.recv(1) == b"R"
+    (server.run_dir / "staging").unlink(missing_ok=True)
+    model.verify(server.start().connect())
+
+
+def test_staging_from_before_a_reboot_is_ignored(site):
+    model = Model(4 * MIB)
+    server = site.serve(*site.cached(model), "destage=lazy")
+    client = server.connect()
+    model.write_blocks(client, 0, MIB)
+    client.flush()
+    server.kill()
+
+    staging = server.run_dir / "staging"
+    with open(staging, "r+b") as file:
+        file.seek(16)
+        file.write(b"some other boot!")
+        file.seek(BLOCK)
+        file.write(Model(min(staging.stat().st_size - BLOCK, MIB), seed=9).data)
+    model.verify(server.start().connect())
+
+
+def test_a_refused_start_leaves_staging_for_the_next(site):
+    model = Model(4 * MIB)
+    server = site.serve(*site.cached(model), "destage=lazy")
+    model.write_blocks(server.connect(), 0, 64 * KIB, BLOCK)
+    server.kill()
+    site.path("backend").rename(site.path("away"))
+    assert "backend" in site.refusal(server)
+    site.path("away").rename(site.path("backend"))
+    assert "memory" in site.refusal(server, "memory-limit=64K")
+    model.verify(server.start().connect())
