@@ -109,13 +109,13 @@ static int open_reserve(struct server *server, struct array_search *search, cons
 static int open_listed_reserve(struct server *server, struct array_search *search, const char *path,
                                enum role role, struct error *error)
 {
-    /* A device that a command took out must not come back in merely because of a restart. */
-    if (role == ROLE_LOG && notes_is_retired(&server->notes, path)) {
-        log_line(LOG_LEVEL_WARNING, "%s has been removed from the array; take log= out",
-                 device_name_for_display(path).text);
+    /* A device that a command took out must not come back in merely because of a crash. */
+    if (server->resumed && notes_is_retired(&server->notes, path))
         return 0;
-    }
+
     int err = open_reserve(server, search, path, role, false, error);
+    if (!err)
+        notes_forget(&server->notes, path);
     if (!err || is_mistake(err) || err == -ENOTEMPTY)
         return err;
     if (search->labelled)
@@ -258,9 +258,12 @@ static int judge_listed(struct server *server, const struct array_search *search
 
     for (uint32_t i = 0; i < ssds->count && i < MAX_SSDS; i++) {
         struct device_name name = device_name_for_display(ssds->items[i]);
-        if (!search->codes[i])
+        if (!search->codes[i]) {
             check_domain(server, &status, i);
-        else if (notes_is_retired(&server->notes, ssds->items[i]))
+            notes_forget(&server->notes, ssds->items[i]);
+            continue;
+        }
+        if (notes_is_retired(&server->notes, ssds->items[i]))
             log_line(LOG_LEVEL_WARNING,
                      "%s has been removed from the array; take it out of ssd=", name.text);
         else if (search->codes[i] == -ENODATA && !lacks_a_member(&status))

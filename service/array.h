@@ -19,7 +19,7 @@ struct array_search {
 
 /* Opens the listed SSDs, and finds out which array is meant. Needs no run directory. */
 int array_identify(struct server *server, struct array_search *search, struct error *error);
-/* Opens the rest: devices that joined later, the log and the spares. Writes nothing. */
+/* Opens the rest: devices that joined later, the log and the spares. Writes to none. */
 int array_gather(struct server *server, struct array_search *search, struct error *error);
 /* Opens the engine, except for an array that has been abandoned. */
 int array_start(struct server *server, const struct array_search *search, struct error *error);

@@ -195,6 +195,8 @@ static int open_raid(struct server *server, struct served_volume *volume,
             return error_set(error, -err, "%s (%s)", error->text, problems[i].text);
         if (codes[i])
             log_line(LOG_LEVEL_WARNING, "going on without a member: %s", problems[i].text);
+        else if (!err)
+            notes_forget(&volume->raid_notes, paths->items[i]);
     }
     if (err)
         return err;

@@ -120,6 +120,7 @@ static void restore(struct server *server, json_t *old)
     json_t *value;
     size_t i;
 
+    server->resumed = true;
     json_array_foreach (json_object_get(old, "removed"), i, value) {
         const char *name = json_string_value(value);
         if (!name)

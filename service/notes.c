@@ -95,6 +95,18 @@ void notes_retire(struct notes *notes, const char *path)
     move_path(notes, path, "joined", "retired");
 }
 
+void notes_forget(struct notes *notes, const char *path)
+{
+    LOCK_SCOPE(&notes->lock);
+    json_t *joined = json_array_at(notes->object, "joined");
+    json_t *retired = json_array_at(notes->object, "retired");
+    if (!json_set_has(joined, path) && !json_set_has(retired, path))
+        return;
+    json_set_remove(joined, path);
+    json_set_remove(retired, path);
+    (void)save(notes);
+}
+
 static void warn_of_dirty_data(const struct server *server, const json_t *other)
 {
     const char *array = json_text_at(other, "array");

@@ -29,6 +29,8 @@ bool notes_is_retired(struct notes *notes, const char *path);
 /* Call before the device is written, so that no crash can hide a member. */
 void notes_join(struct notes *notes, const char *path);
 void notes_retire(struct notes *notes, const char *path);
+/* For a path that the configuration lists and that is in use: it needs no note any more. */
+void notes_forget(struct notes *notes, const char *path);
 
 /* Records the listed SSDs, and warns of backends for which another array holds dirty data. */
 void notes_record_start(struct server *server);

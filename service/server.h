@@ -49,6 +49,7 @@ struct server {
     struct stack stack;
     bool serialise; /* the layers beneath take one request at a time */
     bool has_run_dir;
+    bool resumed;   /* from the changes of a server that crashed */
     bool has_array; /* known before `engine` is */
     beneath_opener *open_beneath;
     struct listeners listeners;

@@ -155,8 +155,8 @@ def test_dirty_data_never_goes_to_another_file_of_the_stock_plugin(site):
 @pytest.mark.parametrize("filters, plugin, settings, cause, advice", [
     (["larder-cache"], "larder", ["backend=b", "ssd=x", "ssd=y"], "one SSD",
      "--filter=larder-array --filter=larder-cache larder"),
-    (["larder-array"], "file", ["/dev/null", "ssd=x"], "needs larder-cache",
-     "--filter=larder-array --filter=larder-cache file"),
+    (["larder-array"], "memory", ["1M", "ssd=x"], "needs larder-cache",
+     "--filter=larder-array --filter=larder-cache memory"),
     (["larder-cache", "stats", "larder-array"], "memory", ["1M", "ssd=x", "statsfile=s"],
      "beneath it", "--filter=larder-array --filter=larder-cache --filter=stats memory"),
     (["larder-delta"], "larder", ["member=a"], "needs larder-cache above",
