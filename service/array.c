@@ -118,8 +118,8 @@ static int open_listed_reserve(struct server *server, struct array_search *searc
         notes_forget(&server->notes, path);
     if (!err || is_mistake(err) || err == -ENOTEMPTY)
         return err;
-    if (search->labelled)
-        log_line(LOG_LEVEL_WARNING, "going on without the %s: %s", role_name(role), error->text);
+    if (role == ROLE_LOG) search->log_problem = *error;
+    else if (search->labelled) log_line(LOG_LEVEL_WARNING, "going on without a spare: %s", error->text);
     return 0;
 }
 
@@ -277,6 +277,21 @@ static int judge_listed(struct server *server, const struct array_search *search
     return 0;
 }
 
+/* A log that has never worked is more likely a slip, and would leave dirty data unprotected. */
+static int judge_log(struct server *server, const struct array_search *search, struct error *error)
+{
+    struct engine_status status;
+    bool had_one = notes_is_retired(&server->notes, server->settings.log);
+
+    engine_status(server->engine, &status);
+    for (uint32_t i = 0; i < status.member_count; i++)
+        had_one |= status.members[i].is_log;
+    if (!had_one)
+        return error_set(error, ENODEV, "%s", search->log_problem.text);
+    log_line(LOG_LEVEL_WARNING, "going on without log=: %s", search->log_problem.text);
+    return 0;
+}
+
 int array_add_spare(struct server *server, struct held_device *held, struct error *error)
 {
     char name[MEMBER_NAME_BYTES];
@@ -306,7 +321,8 @@ int array_start(struct server *server, const struct array_search *search, struct
     int err = open_engine(server, search, error);
     if (!err)
         err = judge_listed(server, search, error);
-    return err ? err : add_spares(server, error);
+    if (!err && *search->log_problem.text) err = judge_log(server, search, error);
+ return err ? err : add_spares(server, error);
 }
 
 static bool has_spare(const struct server *server)

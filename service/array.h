@@ -15,6 +15,7 @@ struct array_search {
     char witness[1024];       /* the first device that bore it */
     struct error problems[MAX_SSDS]; /* why each listed SSD is of no use; "" where it is */
     int codes[MAX_SSDS];
+    struct error log_problem;
 };
 
 /* Opens the listed SSDs, and finds out which array is meant. Needs no run directory. */

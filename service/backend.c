@@ -62,40 +62,45 @@ static int hold_disk(struct server *server, struct served_volume *volume, const 
     return 0;
 }
 
-/* Serving one of these as a disk would destroy it with the first write. */
-static int check_not_ours(struct device *disk, struct error *error)
+/* Serving one of these as a disk would destroy it with the first write. But a client may have
+ * written the label, and must not be able to stop the next start that way. */
+static int check_not_ours(struct server *server, const struct served_volume *volume,
+                          const struct volume_settings *settings, struct error *error)
 {
     struct member_label member;
     struct raid_label raid;
 
-    if (array_read_label(disk, &member, NULL) == 0)
-        return error_set(error, EEXIST,
-                         "%s is %s of a Larder array; give it as ssd=, not backend=", disk->path,
-                         member.name);
-    if (raid_read_label(disk, &raid, NULL) == 0)
-        return error_set(error, EEXIST,
-                         "%s is %s of a Larder RAID; give each member as member=, not backend=",
-                         disk->path, raid.name);
-    return 0;
+    if (!server->has_array || settings->options.backend_changed != BACKEND_CHANGED_REFUSE ||
+        notes_know_volume(&server->notes, volume->name, volume->backend_name))
+        return 0;
+    bool in_array = array_read_label(volume->disk, &member, NULL) == 0;
+    if (!in_array && raid_read_label(volume->disk, &raid, NULL))
+        return 0;
+    return error_set(error, EEXIST,
+                     "%s is %s of a Larder %s; give it as %s, or pass backend-changed=keep to serve "
+                     "it as a plain disk",
+                     volume->disk->path, in_array ? member.name : raid.name,
+                     in_array ? "array" : "RAID", in_array ? "ssd=" : "member=");
 }
 
-static int open_disk(struct server *server, struct served_volume *volume, const char *path,
-                     struct error *error)
+static int open_disk(struct server *server, struct served_volume *volume,
+                     const struct volume_settings *settings, struct error *error)
 {
     bool read_only = server->stack.line.read_only;
     struct held_device *held;
 
-    int err = hold_disk(server, volume, path, read_only, &held, error);
-    if (!err && stack_has(&server->stack, LAYER_CACHE))
-        err = check_not_ours(held->device, error);
+    int err = hold_disk(server, volume, settings->backend, read_only, &held, error);
     if (err)
         return err;
+    if (held->device->remote)
+        held->device->timeout_ms = server->settings.backend_timeout_ms;
     if (held->device->read_only && !read_only)
         log_line(LOG_LEVEL_WARNING, "%s cannot be written, so it is served read-only",
                  held->device->path);
-    if (held->device->remote)
-        held->device->timeout_ms = server->settings.backend_timeout_ms;
-    err = name_device(server, volume, held, "backend", error);
+
+    err = check_not_ours(server, volume, settings, error);
+    if (!err)
+        err = name_device(server, volume, held, "backend", error);
     volume->disk = held->device;
     return err;
 }
@@ -211,7 +216,7 @@ static int open_raid(struct server *server, struct served_volume *volume,
 /* The layer beneath */
 
 /* The stock file plugin opens the file itself. Ours gives its identity, and keeps others off it. */
-static int hold_stock_file(struct server *server, struct served_volume *volume, struct error *error)
+static int hold_stock_file(struct server *server, struct served_volume *volume, const struct volume_settings *settings, struct error *error)
 {
     const struct stack *stack = &server->stack;
     struct held_device *held;
@@ -220,7 +225,7 @@ static int hold_stock_file(struct server *server, struct served_volume *volume, 
         return 0;
     int err = hold_disk(server, volume, stack_file(stack),
                         stack->line.read_only || stack_foreign_beneath_cache(stack), &held, error);
-    return err ? err : check_not_ours(held->device, error);
+    return err ? err : check_not_ours(server, volume, settings, error);
 }
 
 static int open_layer(struct server *server, struct served_volume *volume, struct error *error)
@@ -255,8 +260,8 @@ int backend_open(struct server *server, struct served_volume *volume,
                  const struct volume_settings *settings, struct error *error)
 {
     int err = settings->members.count ? open_raid(server, volume, &settings->members, error)
-              : settings->backend     ? open_disk(server, volume, settings->backend, error)
-                                      : hold_stock_file(server, volume, error);
+              : settings->backend     ? open_disk(server, volume, settings, error)
+                                      : hold_stock_file(server, volume, settings, error);
     if (!err && !stack_is_direct(&server->stack))
         err = open_layer(server, volume, error);
     if (err)

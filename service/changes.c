@@ -61,6 +61,11 @@ void changes_remove_volume(struct server *server, const char *name)
         json_set_add(json_array_at(server->changes, "removed"), name);
 }
 
+bool changes_added_volume(const struct server *server, const char *name)
+{
+    return json_object_get(json_object_get(server->changes, "added"), name);
+}
+
 json_t *changes_spares(struct server *server)
 {
     return json_array_at(server->changes, "spares");

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <jansson.h>
+#include <stdbool.h>
 
 #include "common/error.h"
 
@@ -21,6 +22,7 @@ void changes_set(struct server *server, const char *key, const char *value);
 /* `assignments` is an array of "volume.NAME.KEY=VALUE". */
 void changes_add_volume(struct server *server, const char *name, json_t *assignments);
 void changes_remove_volume(struct server *server, const char *name);
+bool changes_added_volume(const struct server *server, const char *name);
 
 /* An array of paths, which the caller may change. */
 json_t *changes_spares(struct server *server);

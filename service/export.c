@@ -50,11 +50,9 @@ static int leave(const struct request *request, int err)
         log_line(LOG_LEVEL_ERROR, "a request to %s failed: %s", export->device->path,
                  strerror(-err));
     gate_leave(export->gate, request->shard);
-    if (!err)
-        return 0;
     if (!stopping)
-        return nbd_errno(err);
-    /* The stop may be why it failed, and the next server may well succeed. */
+        return err ? nbd_errno(err) : 0;
+    /* The stop may be why it failed, or may have missed what it wrote. The client will resend. */
     gate_turn_away(export->gate);
     return ESHUTDOWN;
 }

@@ -43,7 +43,8 @@ json_t *control_text(const char *text)
 {
     static const char replacement[] = "\xef\xbf\xbd";
 
-    json_t *string = text ? json_string(text) : json_null();
+    if (!text) return json_null();
+json_t *string = json_string(text);
     if (string)
         return string;
 

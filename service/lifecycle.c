@@ -114,7 +114,7 @@ static int check_faults(struct start *start)
 static bool keep_house(void *context)
 {
     struct server *server = context;
-    notes_record_volumes(server, false);
+    notes_record_volumes(server, NOTE_ROUTINE);
     if (pthread_mutex_trylock(&server->admin_lock) == 0) {
         array_name_spares(server);
         volumes_retry(server);
@@ -148,38 +148,32 @@ static int (*const start_steps[])(struct start *start) = {
     open_engine,     attach_volumes, check_faults, start_threads, open_control,
 };
 
-static void stop_engine(struct server *server)
+static int stop_engine(struct server *server)
 {
-    if (!server->engine) {
-        staging_file_close(&server->staging, false);
-        return;
-    }
     int err = engine_stop(server->engine);
     if (err)
         log_line(LOG_LEVEL_WARNING,
                  "the cache did not stop cleanly: %s; the next start recovers it", strerror(-err));
     if (server->control)
-        notes_record_volumes(server, !err);
+        notes_record_volumes(server, err ? NOTE_NOW : NOTE_FINAL);
     engine_free(server->engine);
-    staging_file_close(&server->staging, !err);
+    return err;
 }
 
-/* `forget` ends what commands have changed. */
-static int take_down(struct server *server, bool forget)
+static int take_down(struct server *server)
 {
     ticker_stop(server->keeper);
     LOCK_SCOPE(&server->admin_lock);
 
-    int err = volumes_flush(server);
-    stop_engine(server);
+    int err = server->engine ? stop_engine(server) : volumes_flush(server);
+ staging_file_close(&server->staging, server->engine && !err);
     volumes_close(server);
     inventory_close_all(server, NULL);
     if (server->faults)
         fault_registry_free(server->faults);
     notes_close(&server->notes);
     events_stop();
-    if (server->has_run_dir && forget)
-        changes_discard(server);
+    
     if (server->has_run_dir)
         run_dir_leave(&server->run_dir);
     return err;
@@ -202,7 +196,7 @@ int lifecycle_start(struct server *server, struct error *error)
     if (err) {
         if (server->faults)
             fault_registry_interrupt(server->faults);
-        (void)take_down(server, false);
+        (void)take_down(server);
     }
     return err;
 }
@@ -220,14 +214,15 @@ static void interrupt_backends(struct server *server)
     }
 }
 
-int lifecycle_secure(struct server *server)
+bool lifecycle_secure(struct server *server)
 {
     gate_close(&server->front_gate, true);
+    changes_discard(server);
     if (server->faults)
         fault_registry_interrupt(server->faults);
     interrupt_backends(server);
     if (!server->engine)
-        return 0;
+        return false;
 
     engine_interrupt(server->engine);
     int err = engine_commit(server->engine);
@@ -235,12 +230,14 @@ int lifecycle_secure(struct server *server)
         log_line(LOG_LEVEL_ERROR,
                  "cannot make the last writes durable: %s; they stay in %s until the next start",
                  strerror(-err), server->run_dir.path);
-    return err;
+    return !err;
 }
 
-int lifecycle_stop(struct server *server)
+bool lifecycle_stop(struct server *server)
 {
     control_server_stop(server->control);
     gate_wait_empty(&server->front_gate);
-    return take_down(server, true);
+    /* Again, for a command that was still running. */
+    changes_discard(server);
+    return take_down(server) == 0;
 }

@@ -6,8 +6,9 @@
 /* If it fails, it has undone what it did. */
 int lifecycle_start(struct server *server, struct error *error);
 
-/* Holds back requests, ends waiting, and makes all that was acknowledged durable on the SSDs.
- * Waits for no backend. */
-int lifecycle_secure(struct server *server);
-/* Stops and closes everything. Fails if a volume without a cache could not be flushed. */
-int lifecycle_stop(struct server *server);
+/* The two halves of a stop. Each returns true if it has made every acknowledged write durable. */
+
+/* Holds back requests, ends waiting and commits to the SSDs. It waits for no backend. */
+bool lifecycle_secure(struct server *server);
+/* Stops and closes everything. */
+bool lifecycle_stop(struct server *server);

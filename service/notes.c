@@ -4,6 +4,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "common/checksum.h"
 #include "common/devices/names.h"
 #include "common/log.h"
 #include "common/size.h"
@@ -107,6 +108,20 @@ void notes_forget(struct notes *notes, const char *path)
     (void)save(notes);
 }
 
+bool notes_know_volume(struct notes *notes, const char *name, const char *backend)
+{
+    json_t *noted;
+    size_t i;
+
+    if (!notes->object)
+        return false;
+    LOCK_SCOPE(&notes->lock);
+    json_array_foreach (json_object_get(notes->object, "volumes"), i, noted)
+        if (strcmp(json_text_at(noted, "name"), name) == 0)
+            return strcmp(json_text_at(noted, "backend"), backend) == 0;
+    return false;
+}
+
 static void warn_of_dirty_data(const struct server *server, const json_t *other)
 {
     const char *array = json_text_at(other, "array");
@@ -148,9 +163,9 @@ void notes_record_start(struct server *server)
     pthread_mutex_lock(&notes->lock);
     json_put_text(notes->object, "array", notes->uuid.text);
     json_put(notes->object, "listed", listed);
-    json_object_del(notes->object, "exact");
+    
     pthread_mutex_unlock(&notes->lock);
-    notes_record_volumes(server, false);
+    notes_record_volumes(server, NOTE_NOW);
 }
 
 struct survey {
@@ -188,33 +203,43 @@ static json_t *gather_backends(struct server *server)
     return backends;
 }
 
-static bool is_worth_saving(const json_t *noted, const struct survey *survey, bool exact)
+static void hash_volume(void *context, const char *name, bool attached,
+                        const struct volume_status *status)
 {
-    const json_t *volumes = json_object_get(noted, "volumes");
-    if (json_object_get(noted, "exact") != json_boolean(exact) ||
-        json_array_size(volumes) != json_array_size(survey->volumes))
-        return true;
-    if (json_equal(volumes, survey->volumes))
-        return false;
-    return survey->dirty_volumes > json_u64_at(noted, "dirty_volumes") ||
+    uint64_t *hash = context;
+    uint32_t name_hash = checksum_bytes(attached, name, strlen(name));
+    *hash = hash_u64(hash_u64(*hash + name_hash) + status->dirty_bytes + status->lost_bytes);
+}
+
+/* A count that merely goes up and down is written only now and then. */
+static bool is_worth_saving(const json_t *noted, const struct survey *survey)
+{
+ return            survey->dirty_volumes > json_u64_at(noted, "dirty_volumes") ||
            wall_ns() - json_u64_at(noted, "noted_at_ns") >= REFRESH_S * NS_PER_S;
 }
 
-void notes_record_volumes(struct server *server, bool exact)
+void notes_record_volumes(struct server *server, enum note_occasion occasion)
 {
     struct notes *notes = &server->notes;
+    bool exact = occasion == NOTE_FINAL;
+    uint64_t hash = 1;
     if (!server->engine)
         return;
 
     LOCK_SCOPE(&notes->lock);
+    engine_list_volumes(server->engine, hash_volume, &hash);
+    if (hash == notes->recorded_hash && !exact)
+        return;
+
     JSON_SCOPE(backends) = gather_backends(server);
     JSON_SCOPE(volumes) = json_array();
     struct survey survey = {backends, volumes, 0};
     engine_list_volumes(server->engine, survey_volume, &survey);
-    if (!is_worth_saving(notes->object, &survey, exact))
+    if (occasion == NOTE_ROUTINE && !is_worth_saving(notes->object, &survey))
         return;
     json_put(notes->object, "volumes", json_incref(volumes));
     json_put_u64(notes->object, "dirty_volumes", survey.dirty_volumes);
     json_put_bool(notes->object, "exact", exact);
+    notes->recorded_hash = hash;
     (void)save(notes);
 }

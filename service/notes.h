@@ -16,6 +16,7 @@ struct notes {
     pthread_mutex_t lock;
     json_t *object; /* NULL until it is opened */
     bool warned;
+    uint64_t recorded_hash; /* of the volumes as they were last recorded; 0: none */
 };
 
 /* The server must hold its run directory. */
@@ -32,8 +33,16 @@ void notes_retire(struct notes *notes, const char *path);
 /* For a path that the configuration lists and that is in use: it needs no note any more. */
 void notes_forget(struct notes *notes, const char *path);
 
+/* Whether the array has served this backend as this volume. False for notes that are not open. */
+bool notes_know_volume(struct notes *notes, const char *name, const char *backend);
+
 /* Records the listed SSDs, and warns of backends for which another array holds dirty data. */
 void notes_record_start(struct server *server);
-/* Records each volume's backend and dirty bytes, if they have changed enough to be worth a write.
- * `exact` is for the last time, when no client can write any more. */
-void notes_record_volumes(struct server *server, bool exact);
+
+enum note_occasion {
+    NOTE_ROUTINE,
+    NOTE_NOW,
+    NOTE_FINAL, /* no client can write any more, so the counts are exact */
+};
+/* Records each volume's backend and dirty bytes, if they have changed. */
+void notes_record_volumes(struct server *server, enum note_occasion occasion);

@@ -107,12 +107,12 @@ int service_get_ready(bool parallel)
 
 static bool secure(void)
 {
-    return lifecycle_secure(&server) == 0;
+    return lifecycle_secure(&server);
 }
 
 static bool stop(void)
 {
-    return lifecycle_stop(&server) == 0;
+    return lifecycle_stop(&server);
 }
 
 static bool hang_up(void)

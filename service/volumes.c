@@ -97,15 +97,9 @@ static int attach(struct server *server, struct served_volume *volume,
 /* A backend that has been served before may be down. One that has not is more likely a slip. */
 static bool may_wait_for(struct server *server, const struct served_volume *volume, int err)
 {
-    json_t *noted;
-    size_t i;
-
-    if (err == -EEXIST || err == -EBUSY)
-        return false;
-    json_array_foreach (json_object_get(server->notes.object, "volumes"), i, noted)
-        if (strcmp(json_text_at(noted, "name"), volume->name) == 0)
-            return strcmp(json_text_at(noted, "backend"), volume->backend_name) == 0;
-    return json_object_get(json_object_get(server->changes, "added"), volume->name);
+    return err != -EEXIST && err != -EBUSY &&
+           (notes_know_volume(&server->notes, volume->name, volume->backend_name) ||
+            changes_added_volume(server, volume->name));
 }
 
 int volumes_open(struct server *server, struct error *error)
@@ -204,7 +198,7 @@ int volumes_flush(struct server *server)
 {
     int first = 0;
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
-        bool needed = volume->available && !volume->front.cached && !volume->front.read_only;
+        bool needed = volume->available && !volume->front.read_only;
         int err = needed ? device_flush(volume->front.device) : 0;
         if (err)
             log_line(LOG_LEVEL_ERROR, "cannot flush %s: %s", volume->backend_name, strerror(-err));
@@ -297,7 +291,7 @@ static int add_with(struct server *server, const struct volume_settings *setting
         free_volume(volume);
         return err;
     }
-    notes_record_volumes(server, false);
+    notes_record_volumes(server, NOTE_NOW);
     log_event(LOG_LEVEL_INFO, "volume-added", "volume \"%s\" is served from %s", volume->name,
               volume->backend_name);
     return 0;
@@ -358,8 +352,13 @@ static int detach(struct server *server, struct served_volume *volume, const str
     err = volume_drain(volume, cancel, error);
     if (!err && volume->front.cached)
         err = engine_remove_volume(server->engine, volume->front.cached, error);
-    if (err)
-        set_available(server, volume, true);
+    if (!err) return 0;
+
+    /* `larder set` passes over a volume while it is withdrawn. */
+    LOCK_SCOPE(&server->settings_lock);
+    if (volume->front.cached)
+        (void)engine_set_volume_options(volume->front.cached, &settings_volume(&server->settings, volume->name)->options, NULL);
+    set_available(server, volume, true);
     return err;
 }
 
@@ -401,7 +400,7 @@ int volumes_remove(struct server *server, const char *name, bool discard,
         backend_close(server, volume);
         free_volume(volume);
     }
-    notes_record_volumes(server, false);
+    notes_record_volumes(server, NOTE_NOW);
     log_event(LOG_LEVEL_INFO, "volume-removed", "volume \"%s\" has been removed", name);
     return 0;
 }

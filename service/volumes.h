@@ -14,7 +14,7 @@ int volumes_open(struct server *server, struct error *error);
 int volumes_attach(struct server *server, struct error *error);
 /* Tries again those whose backend could not be opened. */
 void volumes_retry(struct server *server);
-/* For volumes without a cache. Returns the first failure. */
+/* For a server without an engine. Returns the first failure. */
 int volumes_flush(struct server *server);
 /* The engine must be gone. The volumes' memory stays, as nbdkit may still have their exports. */
 void volumes_close(struct server *server);

@@ -62,6 +62,8 @@ int command_drain(struct call *call);
 int command_wait(struct call *call);
 int command_scrub(struct call *call);
 int command_lost(struct call *call);
+int command_tag(struct call *call);
+int command_tags(struct call *call);
 int command_hold(struct call *call);
 int command_release(struct call *call);
 void session_release(struct session *session);
@@ -78,11 +80,3 @@ int command_fault(struct call *call);
 int command_add(struct call *call);
 int command_remove(struct call *call);
 int command_replace(struct call *call);
-
-/* tags.c */
-int command_tag(struct call *call);
-int command_tags(struct call *call);
-/* Reads a request's groups, for a volume of that size, into memory that the caller frees. */
-int tags_parse(const json_t *groups, uint64_t volume_bytes, struct tag **tags, size_t *count,
-               struct error *error);
-json_t *tags_describe(const struct tag *tags, size_t count);

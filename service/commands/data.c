@@ -1,8 +1,10 @@
 /* Commands about where the volumes' data is, and how safe. */
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "service/commands/call.h"
+#include "service/commands/tag-json.h"
 #include "service/volumes.h"
 
 int command_query(struct call *call)
@@ -58,7 +60,7 @@ int command_drain(struct call *call)
         int err = volume_drain(call->chosen.volumes[i], call->cancel, first ? &later : call->error);
         first = first ? first : err;
     }
-    notes_record_volumes(call->server, false);
+    notes_record_volumes(call->server, NOTE_NOW);
     return first ? first : check_nothing_stranded(call);
 }
 
@@ -138,6 +140,36 @@ int command_lost(struct call *call)
         err = handle_lost(call, volume, entry);
     }
     return err;
+}
+
+int command_tag(struct call *call)
+{
+    const struct export *front = &call->volume->front;
+    struct tag *tags = NULL;
+    size_t count = 0;
+    uint32_t replaced;
+
+    int err = tags_parse_sources(json_object_get(call->request, "replace_sources"), &replaced,
+                                 call->error);
+    if (!err)
+        err = tags_parse(json_object_get(call->request, "tags"), front->size_bytes, &tags, &count,
+                         call->error);
+    if (!err)
+        err = engine_tag(front->cached, tags, count, replaced, call->error);
+    free(tags);
+    return err;
+}
+
+int command_tags(struct call *call)
+{
+    struct tag *tags;
+    size_t count;
+    int err = engine_list_tags(call->volume->front.cached, &tags, &count);
+    if (err)
+        return error_set(call->error, -err, "cannot list the tags: %s", strerror(-err));
+    json_put(call->reply, "tags", tags_describe(tags, count));
+    free(tags);
+    return 0;
 }
 
 static void release_first(const struct volume_set *set, size_t count)

@@ -93,20 +93,22 @@ static bool bears_own_label(const struct team *team, struct device *device)
 }
 
 static int open_newcomer(struct call *call, const struct team *team, enum role role,
-                         struct held_device **held)
+                         struct held_device **newcomer)
 {
-    const char *path = call_text(call, "device");
-    int err = inventory_reopen(call->server, path, role, false, held, call->error);
+    struct held_device *held;
+    int err = inventory_reopen(call->server, call_text(call, "device"), role, false, &held, call->error);
     if (err)
         return err;
-    (*held)->volume = team->volume;
+    held->volume = team->volume;
 
-    if (!call_flag(call, "force") && !bears_own_label(team, (*held)->device))
-        err = inventory_check_blank(*held, FORCE_IT, call->error);
-    if (!err && inventory_name(call->server, *held, NEWCOMER))
+    if (!call_flag(call, "force") && !bears_own_label(team, held->device))
+        err = inventory_check_blank(held, FORCE_IT, call->error);
+    if (!err && inventory_name(call->server, held, NEWCOMER))
         err = error_set(call->error, ENOMEM, "out of memory");
     if (err)
-        inventory_close(call->server, *held);
+        inventory_close(call->server, held);
+    else
+        *newcomer = held;
     return err;
 }
 
@@ -210,9 +212,7 @@ int command_add(struct call *call)
                          "larder-cache alone takes one SSD; restart with --filter=larder-array "
                          "before it");
 
-    struct held_device *held;
-    int err = acquire(call, &team, spare ? ROLE_SPARE : ROLE_SSD, &held);
-    if (err)
+    struct held_device *held = NULL; int err = acquire(call, &team, spare ? ROLE_SPARE : ROLE_SSD, &held); if (!held)
         return err;
     if (spare)
         return add_spare(call, held);
@@ -297,13 +297,12 @@ int command_replace(struct call *call)
         return err;
     struct team team = team_of(server, volume);
     struct held_device *old = held_as(server, &team, name);
-    struct held_device *new;
+    struct held_device *new = NULL;
     err = acquire(call, &team,
                   volume                     ? ROLE_MEMBER
                   : strcmp(name, "log") == 0 ? ROLE_LOG
                                              : ROLE_SSD,
-                  &new);
-    if (err)
+                  &new); if (!new)
         return err;
 
     if (volume)

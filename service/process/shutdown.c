@@ -26,7 +26,7 @@ static struct {
     sem_t asked;
     pthread_t watcher;
     _Atomic bool stopped;
-    _Atomic bool failed;
+    _Atomic bool durable;
     _Atomic bool nbdkit_exiting;
 } state;
 
@@ -56,8 +56,7 @@ static bool wait_for(const _Atomic bool *flag, uint64_t limit_ms)
 
 static void *run_stop(void *unused)
 {
-    if (!state.steps->stop())
-        state.failed = true;
+    if (state.steps->stop()) state.durable = true;
     state.stopped = true;
     return unused;
 }
@@ -89,9 +88,9 @@ static void *watch(void *unused)
     while (sem_wait(&state.asked))
         continue;
 
-    state.failed = !state.steps->secure();
-    if (!stop_in_time() || state.failed || !hand_over_to_nbdkit())
-        _exit(state.failed ? EXIT_FAILURE : EXIT_SUCCESS);
+    state.durable = state.steps->secure();
+    if (!stop_in_time() || !state.durable || !hand_over_to_nbdkit())
+        _exit(state.durable ? EXIT_SUCCESS : EXIT_FAILURE);
     return unused;
 }
 

@@ -8,10 +8,11 @@
 
 #include <stdbool.h>
 
+/* The process exits with success if either of the first two says that all is durable. */
 struct shutdown_steps {
-    /* Holds back requests, and makes what was acknowledged durable. False if that failed. */
+    /* Holds back requests, and does what is urgent. */
     bool (*secure)(void);
-    /* The orderly rest, likewise. If it takes too long, the process exits without it. */
+    /* The orderly rest. If it takes too long, the process exits without it. */
     bool (*stop)(void);
     /* Drops the clients. False if nbdkit could not survive that, as it has requests to answer. */
     bool (*hang_up)(void);

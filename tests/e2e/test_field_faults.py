@@ -264,6 +264,13 @@ def test_a_few_bad_sectors_on_the_backend_cost_only_themselves(site):
     model.verify(server.connect(), 0, MIB)
 
 
+def test_a_label_that_a_client_writes_does_not_stop_the_next_start(site):
+    (inner,) = site.array(1, 4 * MIB, prefix="inner")
+    server = site.serve(*site.cached(Model(4 * MIB), 1), "mode=writethrough")
+    server.connect().pwrite(inner.read_bytes(), 0)
+    server.stop().start()
+
+
 def test_a_wiped_ssd_leaves_the_array_degraded(site):
     model, server = dirty_server(site)
     server.stop()
@@ -277,6 +284,7 @@ def test_a_wiped_ssd_leaves_the_array_degraded(site):
     (["backend=backend", "ssd=blank"], ["blank", "format"]),
     (["backend=backend", "ssd=ssd0", "ssd=blank"], ["blank", "not formatted"]),
     (["backend=absent", "ssd=ssd0"], ["absent"]),
+    (["backend=backend", "ssd=ssd0", "log=absent"], ["absent"]),
     (["backend=alias", "ssd=ssd0"], ["alias", "one role"]),
     (["backend=backend", "ssd=ssd0", "ssd=alias"], ["alias", "one role"]),
     (["backend=backend", "ssd=ssd0", "ssd=other0"], ["other0", "another array"]),

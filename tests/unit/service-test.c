@@ -13,9 +13,14 @@
 #include <cmocka.h>
 
 #include "common/units.h"
-#include "service/commands/call.h"
+#include "service/commands/tag-json.h"
 #include "service/control.h"
 #include "service/host.h"
+#include "service/json.h"
+#include "service/meter.h"
+#include "service/process/command-line.h"
+#include "service/staging-file.h"
+#include "service/state-dir.h"
 
 static char folder[64];
 

@@ -1,11 +1,13 @@
-/* Tags, between their form in a message and the engine's. */
+#include "service/commands/tag-json.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/settings.h"
 #include "common/units.h"
 #include "common/words.h"
-#include "service/commands/call.h"
+#include "service/json.h"
 
 static const char *const source_names[TAG_SOURCE_COUNT] = {"operator", "metadata", "files"};
 
@@ -123,27 +125,17 @@ int tags_parse(const json_t *groups, uint64_t volume_bytes, struct tag **tags, s
     return 0;
 }
 
-int command_tag(struct call *call)
+int tags_parse_sources(const json_t *names, uint32_t *sources, struct error *error)
 {
-    const json_t *sources = json_object_get(call->request, "replace_sources");
-    uint32_t replaced = 0;
-
-    for (size_t i = 0; i < json_array_size(sources); i++) {
+    *sources = 0;
+    for (size_t i = 0; i < json_array_size(names); i++) {
         uint8_t source;
-        int err = parse_source(json_string_value(json_array_get(sources, i)), &source, call->error);
+        int err = parse_source(json_string_value(json_array_get(names, i)), &source, error);
         if (err)
             return err;
-        replaced |= 1U << source;
+        *sources |= 1U << source;
     }
-
-    struct tag *tags = NULL;
-    size_t count = 0;
-    int err = tags_parse(json_object_get(call->request, "tags"), call->volume->front.size_bytes,
-                         &tags, &count, call->error);
-    if (!err)
-        err = engine_tag(call->volume->front.cached, tags, count, replaced, call->error);
-    free(tags);
-    return err;
+    return 0;
 }
 
 static bool same_treatment(const struct tag *a, const struct tag *b)
@@ -178,16 +170,4 @@ json_t *tags_describe(const struct tag *tags, size_t count)
         json_add_pair(json_array_at(group, "ranges"), tags[i].offset, tags[i].size_bytes);
     }
     return groups;
-}
-
-int command_tags(struct call *call)
-{
-    struct tag *tags;
-    size_t count;
-    int err = engine_list_tags(call->volume->front.cached, &tags, &count);
-    if (err)
-        return error_set(call->error, -err, "cannot list the tags: %s", strerror(-err));
-    json_put(call->reply, "tags", tags_describe(tags, count));
-    free(tags);
-    return 0;
 }
