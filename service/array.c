@@ -118,8 +118,10 @@ static int open_listed_reserve(struct server *server, struct array_search *searc
         notes_forget(&server->notes, path);
     if (!err || is_mistake(err) || err == -ENOTEMPTY)
         return err;
-    if (role == ROLE_LOG) search->log_problem = *error;
-    else if (search->labelled) log_line(LOG_LEVEL_WARNING, "going on without a spare: %s", error->text);
+    if (role == ROLE_LOG)
+        search->log_problem = *error;
+    else if (search->labelled)
+        log_line(LOG_LEVEL_WARNING, "going on without a spare: %s", error->text);
     return 0;
 }
 
@@ -321,8 +323,9 @@ int array_start(struct server *server, const struct array_search *search, struct
     int err = open_engine(server, search, error);
     if (!err)
         err = judge_listed(server, search, error);
-    if (!err && *search->log_problem.text) err = judge_log(server, search, error);
- return err ? err : add_spares(server, error);
+    if (!err && *search->log_problem.text)
+        err = judge_log(server, search, error);
+    return err ? err : add_spares(server, error);
 }
 
 static bool has_spare(const struct server *server)

@@ -76,11 +76,12 @@ static int check_not_ours(struct server *server, const struct served_volume *vol
     bool in_array = array_read_label(volume->disk, &member, NULL) == 0;
     if (!in_array && raid_read_label(volume->disk, &raid, NULL))
         return 0;
-    return error_set(error, EEXIST,
-                     "%s is %s of a Larder %s; give it as %s, or pass backend-changed=keep to serve "
-                     "it as a plain disk",
-                     volume->disk->path, in_array ? member.name : raid.name,
-                     in_array ? "array" : "RAID", in_array ? "ssd=" : "member=");
+    return error_set(
+        error, EEXIST,
+        "%s is %s of a Larder %s; give it as %s, or pass backend-changed=keep to serve "
+        "it as a plain disk",
+        volume->disk->path, in_array ? member.name : raid.name, in_array ? "array" : "RAID",
+        in_array ? "ssd=" : "member=");
 }
 
 static int open_disk(struct server *server, struct served_volume *volume,
@@ -216,7 +217,8 @@ static int open_raid(struct server *server, struct served_volume *volume,
 /* The layer beneath */
 
 /* The stock file plugin opens the file itself. Ours gives its identity, and keeps others off it. */
-static int hold_stock_file(struct server *server, struct served_volume *volume, const struct volume_settings *settings, struct error *error)
+static int hold_stock_file(struct server *server, struct served_volume *volume,
+                           const struct volume_settings *settings, struct error *error)
 {
     const struct stack *stack = &server->stack;
     struct held_device *held;

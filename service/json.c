@@ -43,8 +43,9 @@ json_t *control_text(const char *text)
 {
     static const char replacement[] = "\xef\xbf\xbd";
 
-    if (!text) return json_null();
-json_t *string = json_string(text);
+    if (!text)
+        return json_null();
+    json_t *string = json_string(text);
     if (string)
         return string;
 

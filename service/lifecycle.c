@@ -166,14 +166,14 @@ static int take_down(struct server *server)
     LOCK_SCOPE(&server->admin_lock);
 
     int err = server->engine ? stop_engine(server) : volumes_flush(server);
- staging_file_close(&server->staging, server->engine && !err);
+    staging_file_close(&server->staging, server->engine && !err);
     volumes_close(server);
     inventory_close_all(server, NULL);
     if (server->faults)
         fault_registry_free(server->faults);
     notes_close(&server->notes);
     events_stop();
-    
+
     if (server->has_run_dir)
         run_dir_leave(&server->run_dir);
     return err;

@@ -163,7 +163,7 @@ void notes_record_start(struct server *server)
     pthread_mutex_lock(&notes->lock);
     json_put_text(notes->object, "array", notes->uuid.text);
     json_put(notes->object, "listed", listed);
-    
+
     pthread_mutex_unlock(&notes->lock);
     notes_record_volumes(server, NOTE_NOW);
 }
@@ -214,7 +214,7 @@ static void hash_volume(void *context, const char *name, bool attached,
 /* A count that merely goes up and down is written only now and then. */
 static bool is_worth_saving(const json_t *noted, const struct survey *survey)
 {
- return            survey->dirty_volumes > json_u64_at(noted, "dirty_volumes") ||
+    return survey->dirty_volumes > json_u64_at(noted, "dirty_volumes") ||
            wall_ns() - json_u64_at(noted, "noted_at_ns") >= REFRESH_S * NS_PER_S;
 }
 

@@ -311,7 +311,8 @@ int run_dir_socket_address(const char *path, const char *name, struct sockaddr_u
 
 int run_dir_prepare(const char *path, struct error *error)
 {
-    int fd = -1; int err = open_private(path, &fd, error);
+    int fd = -1;
+    int err = open_private(path, &fd, error);
     if (err)
         return err;
     if (run_dir_is_held(path) || !remove_dead_socket(fd, RUN_DIR_CONTROL) ||

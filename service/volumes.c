@@ -352,12 +352,14 @@ static int detach(struct server *server, struct served_volume *volume, const str
     err = volume_drain(volume, cancel, error);
     if (!err && volume->front.cached)
         err = engine_remove_volume(server->engine, volume->front.cached, error);
-    if (!err) return 0;
+    if (!err)
+        return 0;
 
     /* `larder set` passes over a volume while it is withdrawn. */
     LOCK_SCOPE(&server->settings_lock);
     if (volume->front.cached)
-        (void)engine_set_volume_options(volume->front.cached, &settings_volume(&server->settings, volume->name)->options, NULL);
+        (void)engine_set_volume_options(
+            volume->front.cached, &settings_volume(&server->settings, volume->name)->options, NULL);
     set_available(server, volume, true);
     return err;
 }

@@ -96,7 +96,8 @@ static int open_newcomer(struct call *call, const struct team *team, enum role r
                          struct held_device **newcomer)
 {
     struct held_device *held;
-    int err = inventory_reopen(call->server, call_text(call, "device"), role, false, &held, call->error);
+    int err =
+        inventory_reopen(call->server, call_text(call, "device"), role, false, &held, call->error);
     if (err)
         return err;
     held->volume = team->volume;
@@ -212,7 +213,9 @@ int command_add(struct call *call)
                          "larder-cache alone takes one SSD; restart with --filter=larder-array "
                          "before it");
 
-    struct held_device *held = NULL; int err = acquire(call, &team, spare ? ROLE_SPARE : ROLE_SSD, &held); if (!held)
+    struct held_device *held = NULL;
+    int err = acquire(call, &team, spare ? ROLE_SPARE : ROLE_SSD, &held);
+    if (!held)
         return err;
     if (spare)
         return add_spare(call, held);
@@ -302,7 +305,8 @@ int command_replace(struct call *call)
                   volume                     ? ROLE_MEMBER
                   : strcmp(name, "log") == 0 ? ROLE_LOG
                                              : ROLE_SSD,
-                  &new); if (!new)
+                  &new);
+    if (!new)
         return err;
 
     if (volume)

@@ -56,7 +56,8 @@ static bool wait_for(const _Atomic bool *flag, uint64_t limit_ms)
 
 static void *run_stop(void *unused)
 {
-    if (state.steps->stop()) state.durable = true;
+    if (state.steps->stop())
+        state.durable = true;
     state.stopped = true;
     return unused;
 }
