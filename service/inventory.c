@@ -53,6 +53,8 @@ int inventory_clash(const char *path, enum role role, const struct held_device *
 static uint32_t open_flags(const struct server *server, enum role role, bool read_only)
 {
     uint32_t flags = read_only ? DEVICE_READ_ONLY : 0;
+    if (role == ROLE_MEMBER)
+        flags |= DEVICE_UNVERIFIED;
     if (role != ROLE_BACKEND)
         return flags | DEVICE_EXCLUSIVE | DEVICE_DIRECT | DEVICE_REDUNDANT;
     return read_only && !stack_has(&server->stack, LAYER_CACHE) ? flags : flags | DEVICE_EXCLUSIVE;
