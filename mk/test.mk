@@ -7,7 +7,7 @@
 UNIT ?= $(patsubst tests/unit/%-test.c,%,$(sort $(wildcard tests/unit/*-test.c)))
 UNIT_TESTS = $(UNIT:%=$(BUILD)/tests/%-test)
 E2E ?= tests/e2e
-PYTEST = $(PYTHON) -B -m pytest -q -p no:cacheprovider --timeout=300 --durations=5
+PYTEST = $(PYTHON) -B -m pytest -q -p no:cacheprovider --timeout=300 --durations=5 --tb=short
 # Runs a command against this build, and fails it if a sanitizer reports on any of its processes.
 IN_BUILD = CC='$(CC)' scripts/in-build $(BUILD) '$(VARIANT)'
 

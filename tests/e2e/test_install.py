@@ -61,7 +61,7 @@ def test_a_staged_install_serves_through_the_command_and_through_nbdkit_folders(
         disk.truncate(1 << 20)
     here = dict(cwd=tmp_path, env=dict(os.environ, LARDER_RUN_BASE=tmp_path / "servers"))
     keys = ["backend=disk", "ssd=ssd", "state-dir=state"]
-    probe = ["--run", 'nbdinfo --size "$uri" && grep liblarder /proc/[0-9]*/maps -hs; true']
+    probe = ["--run", 'nbdinfo --size "$uri" && grep liblarder /proc/$PPID/maps']
 
     output(root / "usr/bin/larder", "format", "--size", "64M", "ssd", **here)
     cache = root / nbdkit_folder("filterdir") / "nbdkit-larder-cache-filter.so"
