@@ -252,6 +252,9 @@ static int redo_open_update(struct replay *replay, const struct mark_record *ope
 static int redo_all(struct replay *replay)
 {
     struct delta *delta = replay->delta;
+    /* A process that was killed may have left records that a power cut would now take away. */
+    if (!delta->device.read_only)
+        ledger_commit(delta);
     int err = page_log_scan(&delta->redo, redo_image, replay);
 
     TABLE_EACH (entry, &delta->table) {

@@ -19,11 +19,18 @@ static int finish_repairs(struct raid *raid, const _Atomic bool *cancelled)
     }
 }
 
+/* Waits out the writes that began before the repairs ended, which would keep intents up. */
+static int lower_all_intents(struct raid *raid)
+{
+    TURN_SCOPE(rows, &raid->rows);
+    return raid_lower_intents(raid);
+}
+
 int raid_wait(struct raid *raid, const _Atomic bool *cancelled, struct error *error)
 {
     int err = finish_repairs(raid, cancelled);
     if (!err)
-        err = raid_lower_intents(raid);
+        err = lower_all_intents(raid);
     if (err)
         return error_set(error, -err, "the RAID's repair stopped: %s", strerror(-err));
 
@@ -238,6 +245,9 @@ int raid_replace(struct raid *raid, const char *name, struct device *device,
         err = check_replacement(raid, index, device, error);
     if (err)
         return err;
+
+    if (members_probe(raid, mask_of(index)))
+        members_drop(raid, mask_of(index), "cannot be read");
 
     /* A working member goes only once parity can stand in for all of it. */
     err = is_online(raid, index) ? finish_repairs(raid, cancelled) : 0;

@@ -87,6 +87,9 @@ static mask_t collect(struct raid *raid, struct member_request *requests, size_t
             continue;
         account(member, done);
         request->result = done->result == -ENODEV ? -EIO : done->result;
+        /* It may have gone out for losing writes, which this read would then lack. */
+        if (done->op == DEVICE_OP_READ && member->health == RAID_MEMBER_FAILED)
+            request->result = -ENODEV;
         failed |= done->result ? mask_of(request->member) : 0;
         if (member->health == RAID_MEMBER_FAILED)
             runtime_wake(raid->runtime, &raid->changed);
@@ -126,6 +129,17 @@ static void take_out(struct raid *raid, uint32_t index, const char *reason)
                   index, member->device->path, reason, index);
 }
 
+static void keep_failing(struct raid *raid, mask_t members, const char *reason)
+{
+    MASK_EACH (index, members) {
+        raid->members[index].failing = true;
+        if (log_limit_allows(&raid->error_limit, runtime_now_ns(raid->runtime)))
+            log_event(LOG_LEVEL_ERROR, "raid-failing",
+                      "member%u (%s) %s, and the RAID cannot do without it; bring it back", index,
+                      raid->members[index].device->path, reason);
+    }
+}
+
 bool members_drop(struct raid *raid, mask_t members, const char *reason)
 {
     LOCK_SCOPE(&raid->mutex);
@@ -139,19 +153,17 @@ bool members_drop(struct raid *raid, mask_t members, const char *reason)
             take_out(raid, index, reason);
         return true;
     }
-    MASK_EACH (index, reason ? online : 0) {
-        raid->members[index].failing = true;
-        if (log_limit_allows(&raid->error_limit, runtime_now_ns(raid->runtime)))
-            log_event(LOG_LEVEL_ERROR, "raid-failing",
-                      "member%u (%s) %s, and the RAID cannot do without it; bring it back", index,
-                      raid->members[index].device->path, reason);
-    }
+    if (reason)
+        keep_failing(raid, online, reason);
     return false;
 }
 
-static bool has_unsynced_regions(struct raid *raid)
+/* Where parity is not trusted a member has the only copy, and it may yet come back. */
+static bool keep_for_resync(struct raid *raid, mask_t dead)
 {
     LOCK_SCOPE(&raid->mutex);
+    if (raid->unsynced_regions)
+        keep_failing(raid, dead & members_in_use(raid), "cannot be read");
     return raid->unsynced_regions;
 }
 
@@ -165,8 +177,7 @@ mask_t members_probe(struct raid *raid, mask_t members)
         requests[count++] = (struct member_request){index, sectors[index], SECTOR_BYTES, 0, 0};
     mask_t dead = members_run(raid, DEVICE_OP_READ, requests, count);
 
-    /* Where parity is not trusted the member has the only copy, and it may yet come back. */
-    if (!dead || has_unsynced_regions(raid))
+    if (!dead || keep_for_resync(raid, dead))
         return dead;
     return members_drop(raid, dead, "cannot be read") ? 0 : dead;
 }

@@ -11,6 +11,7 @@
 #include "redundancy/raid/read.h"
 #include "redundancy/raid/regions.h"
 #include "redundancy/raid/repair.h"
+#include "redundancy/raid/sync.h"
 #include "redundancy/raid/write.h"
 
 static struct raid *raid_of(struct device *device)
@@ -80,6 +81,17 @@ static void init_locks(struct raid *raid)
     pthread_cond_init(&raid->changed, NULL);
 }
 
+/* A keeper that came back later would redo writes that this run's clients have seen undone. A
+ * degraded RAID keeps the mark all the same, since only the keeper can give it its data back. */
+static int disown_keeper(struct raid *raid)
+{
+    if (raid->awaits_keeper || raid->device.read_only || !raid->mark.token ||
+        !raid->unsynced_regions || members_short(raid))
+        return 0;
+    raid_change_mark(raid, (struct keeper_mark){0});
+    return sync_headers(raid);
+}
+
 static int start(struct raid *raid, const struct raid_setup *setup, struct error *error)
 {
     struct raid_shape shape = raid_shape_of(&raid->layout);
@@ -99,6 +111,8 @@ static int start(struct raid *raid, const struct raid_setup *setup, struct error
     require_header(raid);
 
     int err = journal_replay(raid);
+    if (!err)
+        err = disown_keeper(raid);
     if (err)
         return error_set(error, -err, "cannot finish the RAID's interrupted writes: %s",
                          strerror(-err));

@@ -140,6 +140,8 @@ static bool is_time_to_tidy(struct raid *raid, uint64_t *quiet_ns)
     *quiet_ns = 0;
     if (is_guarded(raid) && count_falling(raid, INTENT_LOGGED, 0))
         return true;
+    if (usual_intent(raid) == INTENT_LOGGED && count_falling(raid, INTENT_UNLOGGED, 0))
+        return true;
     if (now_ns - raid->written_ns >= IDLE_RAID_NS)
         return count_falling(raid, INTENT_COMMITTED, 0);
 
@@ -201,7 +203,7 @@ static enum intent choose_intent(struct raid *raid, const struct update *update,
     return intent == INTENT_UNLOGGED && members_short(raid) && suits_journal ? INTENT_NONE : intent;
 }
 
-/* A guarded write gains nothing while earlier writes keep its region's intent higher. Returns such
+/* Logging a write gains nothing while earlier writes keep its region's intent higher. Returns such
  * a region, if there is one. */
 static const struct region *choose_intents(struct raid *raid, const struct update *update)
 {
@@ -211,8 +213,7 @@ static const struct region *choose_intents(struct raid *raid, const struct updat
         const struct region *region = &raid->regions[index];
 
         change->intent = choose_intent(raid, update, index);
-        if (change->intent <= INTENT_COMMITTED &&
-            max_u32(region->intent, region->stored_intent) > change->intent)
+        if (max_u32(region->intent, region->stored_intent) > change->intent)
             return region;
     }
     return NULL;

@@ -158,8 +158,13 @@ static int store_in_turn(struct raid *raid)
     if (!blocks.bytes)
         return -ENOMEM;
 
+    /* An earlier process may have left the other slot unflushed, and a cut could then tear both. */
+    int err = raid->outbid ? 0 : flush_in_turn(raid);
+    if (err)
+        return err;
+
     do {
-        int err = begin_round(raid, &round, blocks.bytes);
+        err = begin_round(raid, &round, blocks.bytes);
         if (err)
             return err;
         mask_t failed = members_run(raid, DEVICE_OP_WRITE, round.requests, round.count);
