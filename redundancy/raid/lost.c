@@ -148,8 +148,11 @@ uint64_t lost_bytes(const struct raid *raid)
 static bool may_have_losses(struct raid *raid, uint64_t row)
 {
     LOCK_SCOPE(&raid->mutex);
-    const struct region *region = &raid->regions[layout_region(&raid->layout, row)];
-    return region->damaged || (region->unsynced && members_short(raid));
+    uint32_t index = layout_region(&raid->layout, row);
+    bool needs_deltas = raid->keeper && raid->keeper->has_stale_rows(raid->keeper, index);
+
+    return raid->regions[index].damaged ||
+           (members_short(raid) && (raid->regions[index].unsynced || needs_deltas));
 }
 
 /* Fills in, for each of the band's blocks, its lost sectors. `sectors` is the stripe's, by block.

@@ -70,18 +70,28 @@ static void a_write_hit_costs_one_disk_write_and_no_commit(void **state)
     rig_destroy(rig);
 }
 
+/* Goes round the model, whose patterns make deltas that compress to next to nothing. */
+static uint64_t flash_for_noise(uint64_t noise_bytes)
+{
+    struct rig *rig = serve(usual_shape(5, AMPLE_PAGES));
+    uint8_t data[BLOCK_BYTES];
+
+    for (uint64_t block = 0; block < 400; block++) {
+        const uint8_t *base = rig->bases + block * BLOCK_BYTES;
+        dice_fill(memcpy(data, base, BLOCK_BYTES), noise_bytes);
+        assert_int_equal(delta_write(rig->delta, block, base, data), 0);
+        assert_true(base_serves(rig, block));
+    }
+    uint64_t stored_bytes = delta_status(rig->delta).stored_bytes;
+    rig_destroy(rig);
+    return stored_bytes / 400;
+}
+
 static void deltas_are_packed_and_those_that_do_not_shrink_are_plain(void **state)
 {
     (void)state;
-    struct rig *rig = serve_stale(5);
-    uint64_t packed_bytes = delta_status(rig->delta).stored_bytes;
-
-    assert_in_range(packed_bytes, 256 * KIB / 2, 256 * KIB * 115 / 100);
-    for (uint64_t block = 300; block < 400; block++)
-        assert_int_equal(rig_change(rig, blocks(block, 1)), 0);
-    assert_in_range(delta_status(rig->delta).stored_bytes - packed_bytes, 0, 104 * BLOCK_BYTES);
-    assert_true(base_serves(rig, 350));
-    rig_destroy(rig);
+    assert_in_range(flash_for_noise(KIB), KIB, KIB + 140);
+    assert_in_range(flash_for_noise(BLOCK_BYTES), BLOCK_BYTES, BLOCK_BYTES + 140);
 }
 
 static void lazy_leaves_an_idle_raid_stale_and_idle_does_not(void **state)
@@ -107,13 +117,13 @@ static void lazy_leaves_an_idle_raid_stale_and_idle_does_not(void **state)
 static void the_log_keeps_to_its_budget_and_the_hot_blocks_to_their_deltas(void **state)
 {
     (void)state;
-    struct rig *rig = serve(usual_shape(5, 64));
+    struct rig *rig = serve(usual_shape(5, 32));
 
     for (uint64_t cold = 64; cold < 1024; cold++) {
         change_blocks(rig, cold, 1);
         change_blocks(rig, cold % 8, 1);
     }
-    assert_in_range(rig->shelf.most_pages, 40, 64);
+    assert_in_range(rig->shelf.most_pages, 20, 32);
     assert_int_equal(delta_status(rig->delta).deferred_writes, 2 * 960);
 
     /* Had a hot block's parity been updated, its delta would be against a later version. */
@@ -129,7 +139,7 @@ static void the_log_keeps_to_its_budget_and_the_hot_blocks_to_their_deltas(void 
 static void a_few_cold_deltas_are_copied_forward_rather_than_cleaned(void **state)
 {
     (void)state;
-    struct rig *rig = serve(usual_shape(5, 64));
+    struct rig *rig = serve(usual_shape(5, 16));
 
     change_blocks(rig, 100, 10);
     for (int i = 0; i < 1000; i++) {
@@ -139,6 +149,7 @@ static void a_few_cold_deltas_are_copied_forward_rather_than_cleaned(void **stat
     }
     assert_int_equal(delta_status(rig->delta).deltas, 11);
     assert_true(base_serves(rig, 105));
+    assert_in_range(rig->shelf.page_count, 1, 13);
     rig_destroy(rig);
 }
 
@@ -374,12 +385,14 @@ static void a_member_lost_with_its_deltas_costs_only_the_stale_rows(void **state
     struct rig *rig = serve(usual_shape(5, AMPLE_PAGES));
 
     change_blocks(rig, 0, 12);
-    change_blocks(rig, 16, 12);
+    /* The log's head page is in memory too. Fill it with deltas that the member has no part in. */
+    for (int i = 0; i < 100; i++)
+        change_blocks(rig, 2 * 64, 1);
     rig->shelf.gone = true;
     lose_member(rig, 2);
-    assert_in_range(rig_read_all(rig), 10, 12);
+    assert_int_equal(rig_read_all(rig), 12);
     rebuild(rig, 2);
-    assert_in_range(rig_read_all(rig), 10, 12);
+    assert_int_equal(rig_read_all(rig), 12);
     rig_destroy(rig);
 }
 
@@ -389,7 +402,7 @@ static void a_lost_page_means_a_resync(void **state)
     struct rig *rig = serve_stale(5);
 
     assert_int_equal(rig_stop(rig), 0);
-    rig->shelf.pages[20].lost = true;
+    rig->shelf.pages[3].lost = true;
     rig_start(rig);
     assert_int_equal(rig_status(rig).unsynced_stripes, 4);
     assert_false(base_serves(rig, 7));

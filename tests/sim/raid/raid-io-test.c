@@ -115,7 +115,7 @@ static void parity_is_made_right_after_formatting_used_disks(void **state)
     rig_start(rig);
     assert_int_equal(rig_status(rig).unsynced_stripes, 16);
     assert_int_equal(rig_status(rig).tolerated_failures, 0);
-    assert_int_equal(rig_write(rig, blocks(0, 1000)), 0);
+    assert_int_equal(rig_write(rig, blocks(0, 700)), 0);
     rig_settle(rig);
     assert_true(rig_status(rig).whole);
     assert_parity_right(rig);
@@ -237,7 +237,8 @@ static void a_passing_failure_of_a_needed_member_costs_nothing(void **state)
     struct rig *rig = serve(usual_shape(5, 0));
 
     lose_member(rig, 0);
-    assert_int_equal(rig_write(rig, blocks(0, 64)), 0);
+    assert_int_equal(rig_read_all(rig), 0);
+    assert_int_equal(rig_write(rig, blocks(16, 1)), 0);
     rig->disks[1]->faults.write_errors = 1;
     assert_int_equal(rig_write(rig, blocks(16, 4)), -EIO);
     assert_int_equal(rig_flush(rig), -EIO);

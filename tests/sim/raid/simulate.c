@@ -528,6 +528,8 @@ static void run_seed(uint64_t seed, struct totals *totals)
     run.hot_blocks = dice_scale(blocks);
     run.block_busy = must_allocate(blocks * sizeof(bool));
     run.rig->options.destage = DICE_PICK(DESTAGE_IDLE, DESTAGE_LAZY);
+    /* The model's deltas are tiny, so this is what fills pages. */
+    run.rig->options.delta_whole_blocks = dice_one_in(2);
     for (int lives = 0; lives < 20; lives++)
         live(&run, &recovering);
     run.may_lose |= recovering;
