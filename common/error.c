@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-int error_set(struct error *error, int code, const char *format, ...)
+int error_write(struct error *error, int code, const char *format, ...)
 {
     if (!error)
         return -code;
