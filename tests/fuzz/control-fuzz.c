@@ -8,6 +8,7 @@
 #include "common/fault/action.h"
 #include "common/units.h"
 #include "service/commands/call.h"
+#include "service/commands/tag-json.h"
 
 #define VOLUME_BYTES GIB
 #define LINE_LIMIT_BYTES (2 * KIB)

@@ -252,7 +252,8 @@ int world_open(struct world *world, struct error *error)
         .memory_limit_bytes = 512 * MIB,
     };
 
-    world->stopping = world->cancel.cancelled = world_dead(world);
+    world->stopping = world_dead(world);
+    world->cancel.cancelled = world->stopping;
     EACH_VOLUME (volume, world)
         volume->errors_at_start = volume->backend->ops->errors(volume->backend);
     scheduler_watch("open");
