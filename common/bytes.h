@@ -83,7 +83,8 @@ DEFINE_INTEGER_CODEC(64)
 /* A length byte and up to 255 characters. */
 static inline void put_text(struct encoder *out, const char *text)
 {
-    size_t length = strnlen(text, UINT8_MAX);
+    size_t length = strlen(text);
+    length = length < UINT8_MAX ? length : UINT8_MAX;
     put_u8(out, (uint8_t)length);
     put_bytes(out, text, length);
 }

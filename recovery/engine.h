@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "cache-core/job.h"
 #include "cache-core/staging-store.h"
 #include "cache-core/tag.h"
 #include "recovery/status.h"
@@ -27,6 +28,8 @@ struct engine_setup {
 int engine_open(const struct engine_setup *setup, struct engine **engine, struct error *error);
 /* Makes waiting requests and long calls give up with -ESHUTDOWN. */
 void engine_interrupt(struct engine *engine);
+/* Makes every acknowledged write that the cache holds durable. It waits for no backend. */
+int engine_commit(struct engine *engine);
 /* Ends the threads, and makes everything durable without draining. No request may be running. */
 int engine_stop(struct engine *engine);
 /* Does no I/O, so that without engine_stop() it equals the death of the process. */
@@ -39,14 +42,6 @@ struct protection engine_reduce_protection(struct protection wanted, uint32_t ss
                                            uint32_t domains);
 
 /* Background work */
-
-enum job {
-    JOB_COMMIT,  /* writes staging out, renews the lease, shortens the journal */
-    JOB_RECLAIM, /* evicts and copies forward */
-    JOB_DESTAGE, /* also cleans parity and prefetches; several may run at once */
-    JOB_REPAIR,  /* rebuilds, changes classes, rebalances and scrubs */
-    JOB_COUNT,
-};
 
 /* Does a bounded piece of a job. Returns false if it should rest: nothing is due just now. */
 bool engine_step(struct engine *engine, enum job job);
@@ -85,11 +80,6 @@ void engine_volume_status(struct volume *volume, struct volume_status *status);
 void engine_query(struct volume *volume, uint64_t size_bytes, uint64_t offset,
                   struct range_status *status);
 
-/* Lets a long call be given up: it returns -ECANCELED soon after `cancelled` is set. */
-struct cancel {
-    _Atomic bool cancelled;
-};
-
 /* Returns once the backend holds, flushed and with current parity, all that was written before
  * the call. `cancel` may be NULL, here and below. */
 int engine_drain(struct volume *volume, const struct cancel *cancel, struct error *error);
@@ -126,11 +116,14 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
  * lose dirty data. */
 int engine_remove(struct engine *engine, const char *name, const struct cancel *cancel,
                   struct error *error);
-/* Overwrites `device`, which takes over the member's name and domain. */
+/* Overwrites `device`, which takes over the member's name and domain. After -EINPROGRESS or
+ * -ESHUTDOWN it is a member, and the old one leaves in the background. */
 int engine_replace(struct engine *engine, const char *name, struct device *device,
                    const struct cancel *cancel, struct error *error);
 /* The device is overwritten, and replaces an SSD, when one is out. */
 int engine_add_spare(struct engine *engine, struct device *device, struct error *error);
+/* Returns -EBUSY if it has been taken. */
+int engine_remove_spare(struct engine *engine, struct device *device);
 
 /* Returns once the status is `whole`, or fails if it cannot become so. */
 int engine_wait_whole(struct engine *engine, const struct cancel *cancel, struct error *error);

@@ -15,8 +15,12 @@ struct array_io array_chunk_io(const struct array *array, enum device_op op, chu
 {
     uint64_t offset = JOURNAL_OFFSET + array->shape.journal_bytes +
                       chunk % MAX_MEMBER_CHUNKS * array->shape.chunk_bytes;
-    return (struct array_io){
-        chunk_member(chunk), op, buffer, blocks * BLOCK_BYTES, offset + first_block * BLOCK_BYTES, 0};
+    return (struct array_io){chunk_member(chunk),
+                             op,
+                             buffer,
+                             blocks * BLOCK_BYTES,
+                             offset + first_block * BLOCK_BYTES,
+                             0};
 }
 
 struct device *array_hold(struct array *array, uint32_t member)
@@ -121,13 +125,13 @@ static void flush_after(struct array *array, const struct array_io *ios, size_t 
     struct array_io flushes[MAX_MEMBERS];
     size_t used = 0;
 
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         results[member] = 0;
     for (size_t i = 0; i < count; i++) {
         if (ios[i].result && (members & member_bit(ios[i].member)))
             results[ios[i].member] = ios[i].result;
     }
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         flushes[used++] = (struct array_io){.member = member, .op = DEVICE_OP_FLUSH};
     run_wave(array, flushes, used);
     for (size_t i = 0; i < used; i++) {
@@ -150,7 +154,7 @@ void array_write_and_flush(struct array *array, struct array_io *ios, size_t cou
     run_waves(array, ios, count);
     flush_after(array, ios, count, members, results);
 
-    EACH_MEMBER(member, members) {
+    EACH_MEMBER (member, members) {
         /* A remote that reconnected has dropped these writes, and can simply have them again. */
         if (results[member] && is_remote(array, member)) {
             array->lapses++;
@@ -188,12 +192,11 @@ uint64_t array_written_bytes(const struct array *array)
     return array->written_bytes;
 }
 
-void array_prepare_chunk(struct array *array, chunk_ref chunk)
+void array_prepare(struct array *array, struct array_io place)
 {
-    struct array_io place = array_chunk_io(array, DEVICE_OP_WRITE, chunk, 0, 0, NULL);
     struct device *device = array_hold(array, place.member);
     if (!device)
         return;
-    device_prepare(device, array->shape.chunk_bytes, place.offset);
+    device_prepare(device, place.size_bytes, place.offset);
     array_let_go(array, place.member);
 }

@@ -87,8 +87,8 @@ void array_take_out(struct array *array, uint32_t member, const char *reason)
     superblock_member_name(&array->superblock.members[member], name);
     array_set_state(array, member, MEMBER_OUT);
     log_event(LOG_LEVEL_ERROR, "device-failed",
-              "%s (%s) is out: %s; mend it and `larder add` it, or `larder replace %s DEVICE`", name,
-              array->members[member].device->path, reason, name);
+              "%s (%s) is out: %s; mend it and `larder add` it, or `larder replace %s DEVICE`",
+              name, array->members[member].device->path, reason, name);
 }
 
 static member_set domain_of(const struct superblock *superblock, uint32_t member)

@@ -37,6 +37,8 @@ struct array_shape {
 /* What start-up learns before it reads the journal. */
 struct array_past {
     struct journal_anchor anchor;
+    uint64_t scrubbed_s;
+    bool stopped_cleanly;
     bool all_void;   /* the backends moved on without the array */
     bool clean_void; /* they may have changed under its clean blocks */
 };
@@ -74,7 +76,8 @@ int array_write_round(struct array *array, struct array_io *ios, size_t count);
 uint64_t array_lapses(const struct array *array);
 /* Everything up to this round is on every member that is readable now. */
 void array_note_durable(struct array *array, uint64_t round);
-void array_prepare_chunk(struct array *array, chunk_ref chunk);
+/* Passes device_prepare() on, for the place of a transfer. */
+void array_prepare(struct array *array, struct array_io place);
 uint64_t array_written_bytes(const struct array *array);
 
 /* Health */
@@ -103,6 +106,8 @@ int array_clear_void(struct array *array, struct error *error);
 int array_release(struct array *array, const struct journal_anchor *anchor);
 /* Leader. */
 int array_change_key(struct array *array, const struct user_key *key, struct error *error);
+
+void array_note_scrubbed(struct array *array, uint64_t wall_s);
 
 /* True if the lease should be renewed now. With `urgent`: before anything else is written. */
 bool array_lease_due(struct array *array, bool urgent);
@@ -141,7 +146,12 @@ void array_member_info(struct array *array, uint32_t member, struct member_info 
 int array_recognise(struct array *array, struct device *device);
 /* Leader. Lets a member that is out join again. */
 int array_readmit(struct array *array, uint32_t member, struct device *device, struct error *error);
-/* Leader. Erases the device and lets it join, in the role and under the name of `heir_of` unless
+/* After a readmission that failed: goes back to the device that the member had. */
+void array_drop_device(struct array *array, uint32_t member, struct device *previous);
+/* Says whether a device is large enough to join. */
+int array_check_device(struct array *array, const struct device *device, struct error *error);
+int array_erase(struct array *array, struct device *device, struct error *error);
+/* Leader. Lets an erased device join, in the role and under the name of `heir_of` unless
  * that is negative. Returns the new member. */
 int array_enrol(struct array *array, struct device *device, const char *domain, int heir_of,
                 struct error *error);

@@ -118,7 +118,8 @@ static int unlock(struct assembly *assembly)
         encrypted |= assembly->offers[i].valid && assembly->offers[i].superblock.encrypted;
     if (!encrypted)
         return error_set(assembly->error, EINVAL,
-                         "%s is not encrypted; leave key-file= out, or format with --key-file", path);
+                         "%s is not encrypted; leave key-file= out, or format with --key-file",
+                         path);
     int err = unwrap_any(assembly, &opened);
     if (err)
         return err;
@@ -146,6 +147,8 @@ static int adopt_newest(struct assembly *assembly)
     array->shape.peak_chunks = superblock->peak_chunks;
     array->durable_round = superblock->anchor.confirmed_round;
     assembly->past->anchor = superblock->anchor;
+    assembly->past->scrubbed_s = superblock->scrubbed_s;
+    assembly->past->stopped_cleanly = !superblock->owned;
 
     int err = ring_build(&array->ring, superblock);
     for (size_t i = 0; i < MAX_MEMBERS && !err; i++) {
@@ -174,7 +177,8 @@ static bool was_served_apart(const struct assembly *assembly, const struct offer
     const struct member_record *mine = &newest->members[newest->self];
     const struct member_record *theirs = &offer->superblock.members[newest->self];
 
-    if (theirs->token != mine->token || (theirs->state != MEMBER_OUT && theirs->state != MEMBER_RETIRED))
+    if (theirs->token != mine->token ||
+        (theirs->state != MEMBER_OUT && theirs->state != MEMBER_RETIRED))
         return false;
     return offer->superblock.epoch >= mine->joined_epoch && mine->state != MEMBER_JOINING;
 }
@@ -217,7 +221,8 @@ static int seat_offer(struct assembly *assembly, const struct offer *offer)
                          "%s and %s are copies of the same SSD; list only one of them",
                          member->device->path, path);
     if (offer->device == assembly->setup->log && !record->is_log)
-        return error_set(assembly->error, EINVAL, "%s is an SSD of the array; pass it as ssd=", path);
+        return error_set(assembly->error, EINVAL,
+                         "%s is an SSD of the array; pass it as ssd=", path);
     if (superblock_chunks_on(&array->superblock, offer->device->size_bytes) < record->chunks) {
         log_line(LOG_LEVEL_WARNING, "%s has shrunk to %s, and is left out", path,
                  size_format(offer->device->size_bytes).text);
@@ -295,9 +300,10 @@ static int seat_new_log(struct assembly *assembly)
     if (err)
         return err;
 
-    EACH_MEMBER(member, array->log & array_members_in(array, MEMBER_OUT))
+    EACH_MEMBER (member, array->log & array_members_in(array, MEMBER_OUT))
         array_set_state(array, member, MEMBER_RETIRED);
-    int member = array_add_record(array, log, &(struct member_record){.is_log = true}, assembly->error);
+    int member =
+        array_add_record(array, log, &(struct member_record){.is_log = true}, assembly->error);
     if (member < 0)
         return member;
     array->members[member].needs_erase = true;

@@ -81,11 +81,11 @@ static member_set not_overloaded(const struct array *array, member_set members)
     uint64_t total = 0;
     member_set light = 0;
 
-    EACH_MEMBER(member, array_members_in(array, MEMBER_ONLINE) & ~array->log) {
+    EACH_MEMBER (member, array_members_in(array, MEMBER_ONLINE) & ~array->log) {
         used += used_chunks(array, member);
         total += total_chunks(array, member);
     }
-    EACH_MEMBER(member, total ? members : 0) {
+    EACH_MEMBER (member, total ? members : 0) {
         uint64_t fair = used * total_chunks(array, member) / total;
         if (used_chunks(array, member) <= fair + fair / OVERLOAD_DIVISOR)
             light |= member_bit(member);
@@ -110,7 +110,7 @@ chunk_ref chunks_take(struct array *array, uint64_t key, member_set members, uin
     LOCK_SCOPE(&array->mutex);
     member_set roomy = 0;
 
-    EACH_MEMBER(member, members & array_members_in(array, MEMBER_ONLINE)) {
+    EACH_MEMBER (member, members & array_members_in(array, MEMBER_ONLINE)) {
         if (chunk_pool_count(&array->members[member].pool) > reserve)
             roomy |= member_bit(member);
     }
@@ -164,18 +164,37 @@ member_set chunks_short(struct array *array, member_set members, uint32_t least)
 {
     LOCK_SCOPE(&array->mutex);
     member_set found = 0;
-    EACH_MEMBER(member, members) {
+    EACH_MEMBER (member, members) {
         if (total_chunks(array, member) - used_chunks(array, member) < least)
             found |= member_bit(member);
     }
     return found;
 }
 
+bool chunks_exhausted(struct array *array, member_set members, uint32_t reserve)
+{
+    LOCK_SCOPE(&array->mutex);
+    EACH_MEMBER (member, members) {
+        if (chunk_pool_count(&array->members[member].pool) <= reserve)
+            return true;
+    }
+    return false;
+}
+
+uint64_t chunks_free(struct array *array, member_set members)
+{
+    LOCK_SCOPE(&array->mutex);
+    uint64_t count = 0;
+    EACH_MEMBER (member, members)
+        count += chunk_pool_count(&array->members[member].pool);
+    return count;
+}
+
 uint64_t chunks_spare(struct array *array, member_set members, uint32_t least)
 {
     LOCK_SCOPE(&array->mutex);
     uint64_t spare = 0;
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         spare += minus_u64(total_chunks(array, member) - used_chunks(array, member), least);
     return spare;
 }
@@ -196,7 +215,7 @@ bool chunks_should_move(struct array *array, uint64_t key, uint32_t from, uint32
 static chunk_ref take_untrimmed(struct array *array)
 {
     LOCK_SCOPE(&array->mutex);
-    EACH_MEMBER(member, array_members_in(array, MEMBER_ONLINE)) {
+    EACH_MEMBER (member, array_members_in(array, MEMBER_ONLINE)) {
         struct chunk_pool *pool = &array->members[member].pool;
         if (pool->recent_count > UNTRIMMED_CHUNKS) {
             pool->retiring++;

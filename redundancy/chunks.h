@@ -19,6 +19,9 @@ void chunks_give_back(struct array *array, chunk_ref chunk);
 
 /* The members among these whose free and retiring chunks are fewer than `least`. */
 member_set chunks_short(struct array *array, member_set members, uint32_t least);
+/* True if one of these members has no more than `reserve` chunks free right now. */
+bool chunks_exhausted(struct array *array, member_set members, uint32_t reserve);
+uint64_t chunks_free(struct array *array, member_set members);
 /* The free and retiring chunks of these members, beyond `least` on each. */
 uint64_t chunks_spare(struct array *array, member_set members, uint32_t least);
 /* True if a chunk of `from` belongs on `to`: the ring says so, and `to` is the emptier. */

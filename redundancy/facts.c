@@ -110,16 +110,16 @@ int array_clear_void(struct array *array, struct error *error)
     pthread_mutex_unlock(&array->mutex);
 
     /* The void ends with the epochs used so far, and the array moves on to a later one. */
+    facts.highest_epoch = max_u64(facts.highest_epoch, epoch);
     if (applies) {
-        facts.highest_epoch = max_u64(facts.highest_epoch, epoch);
         if (facts.abandoned_epoch >= epoch)
             facts.abandoned_epoch = facts.highest_epoch;
         facts.clean_void_epoch = facts.highest_epoch;
     }
     int err = end_edit(array, &facts);
-    if (err)
-        return error_set(error, -err, "cannot write to the state folder: %s; check state-dir=",
-                         strerror(-err));
+    if (err && applies)
+        return error_set(error, -err,
+                         "cannot write to the state folder: %s; check state-dir=", strerror(-err));
     if (applies && array_publish(array))
         return error_set(error, EIO, "no SSD of the array can be written; check the devices");
     return 0;

@@ -23,6 +23,15 @@ static uint64_t default_journal_bytes(const struct format_request *request, uint
                     64 * KIB);
 }
 
+/* Enough for five snapshots of the chunks alone, and something to spare. */
+static uint64_t least_journal_bytes(const struct superblock *superblock, uint64_t total_bytes)
+{
+    uint64_t chunk_bytes = superblock->chunk_bytes;
+    return round_up(8 * (total_bytes / chunk_bytes) *
+                        (SNAPSHOT_CHUNK_BYTES + chunk_bytes / BLOCK_BYTES / 8),
+                    64 * KIB);
+}
+
 static int check_request(const struct format_request *request, struct error *error)
 {
     uint64_t chunk_bytes = request->chunk_bytes;
@@ -67,6 +76,8 @@ static int plan_superblock(const struct format_request *request, struct superblo
     while (!request->chunk_bytes && superblock->chunk_bytes > 2 * MIN_CHUNK_BYTES &&
            superblock_chunks_on(superblock, smallest->size_bytes) < WANTED_CHUNKS)
         superblock->chunk_bytes /= 2;
+    superblock->journal_bytes =
+        max_u64(superblock->journal_bytes, least_journal_bytes(superblock, total_bytes));
     err = array_check_size(superblock, smallest, error);
     if (err)
         return err;
@@ -149,6 +160,7 @@ int array_format(const struct format_request *request, struct uuid *uuid, struct
     if (err)
         return err;
 
+    superblock.scrubbed_s = runtime_wall_s(request->runtime);
     runtime_random(request->runtime, &superblock.uuid, sizeof(superblock.uuid));
     runtime_random(request->runtime, &superblock.anchor.log_id, sizeof(uint64_t));
     for (uint32_t i = 0; i < request->ssd_count; i++)

@@ -34,7 +34,7 @@ uint32_t array_pick_reader(struct array *array, member_set members)
 
     uint64_t best_ns = UINT64_MAX;
     uint64_t turn = 0;
-    EACH_MEMBER(member, members) {
+    EACH_MEMBER (member, members) {
         best_ns = min_u64(best_ns, latency_ns(array, member));
         turn += atomic_load_explicit(&array->members[member].reads, memory_order_relaxed);
     }
@@ -42,7 +42,7 @@ uint32_t array_pick_reader(struct array *array, member_set members)
 
     uint32_t choices[MAX_MEMBERS] = {(uint32_t)__builtin_ctz(members)};
     uint32_t count = 0;
-    EACH_MEMBER(member, members) {
+    EACH_MEMBER (member, members) {
         if (latency_ns(array, member) <= 2 * best_ns + LATENCY_SLACK_NS ||
             turn % READS_PER_RETRIAL == 0)
             choices[count++] = member;

@@ -17,7 +17,7 @@
 /* Finds a member whose superblock is newer than `known`, or as new and under another lease. */
 static bool find_rival(struct array *array, const struct superblock *known, struct owner *rival)
 {
-    EACH_MEMBER(member, array->readable) {
+    EACH_MEMBER (member, array->readable) {
         struct superblock found;
         uint32_t copy;
         struct device *device = array_hold(array, member);
@@ -40,8 +40,9 @@ static bool find_rival(struct array *array, const struct superblock *known, stru
 
 static int refuse(const struct owner *owner, struct error *error)
 {
-    return error_set(error, EBUSY, "the array is in use by process %u on %s; stop that server first",
-                     owner->pid, owner->host);
+    return error_set(error, EBUSY,
+                     "the array is in use by process %u on %s; stop that server first", owner->pid,
+                     owner->host);
 }
 
 int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error)
@@ -77,7 +78,7 @@ static bool lost_to_rival(struct array *array, struct owner *rival)
 
     array->usurped = true;
     LOCK_SCOPE(&array->mutex);
-    EACH_MEMBER(member, array->readable)
+    EACH_MEMBER (member, array->readable)
         array_set_state(array, member, MEMBER_OUT);
     return true;
 }
@@ -88,7 +89,7 @@ int array_take_ownership(struct array *array, struct error *error)
 
     if (array->leased && lost_to_rival(array, &rival))
         return refuse(&rival, error);
-    EACH_MEMBER(member, array->readable) {
+    EACH_MEMBER (member, array->readable) {
         if (array->members[member].needs_erase && superblock_erase(array->members[member].device))
             array_take_out(array, member, "it cannot be written");
     }

@@ -78,10 +78,17 @@ int array_readmit(struct array *array, uint32_t member, struct device *device, s
     return 0;
 }
 
+void array_drop_device(struct array *array, uint32_t member, struct device *previous)
+{
+    array_take_out(array, member, "it could not join");
+    wait_until_unused(array, member);
+    array->members[member].device = previous;
+}
+
 /* With the mutex held. A retired member's place is free once nothing points at its chunks. */
 static int find_free_place(struct array *array)
 {
-    EACH_MEMBER(member, array_members_in(array, MEMBER_RETIRED)) {
+    EACH_MEMBER (member, array_members_in(array, MEMBER_RETIRED)) {
         struct chunk_pool *pool = &array->members[member].pool;
         if (!array->members[member].device &&
             chunk_pool_count(pool) == array->superblock.members[member].chunks) {
@@ -139,8 +146,8 @@ int array_add_record(struct array *array, struct device *device, const struct me
     return place;
 }
 
-static int draft_record(struct array *array, const struct device *device, int heir_of,
-                        struct member_record *record, struct error *error)
+static int draft_record(struct array *array, int heir_of, struct member_record *record,
+                        struct error *error)
 {
     LOCK_SCOPE(&array->mutex);
     const struct member_record *members = array->superblock.members;
@@ -158,9 +165,28 @@ static int draft_record(struct array *array, const struct device *device, int he
         record->number = members[heir_of].number;
         memcpy(record->domain, members[heir_of].domain, sizeof(record->domain));
     } else if (ssds >= MAX_SSDS) {
-        return error_set(error, ENOSPC, "the array has its %d SSDs; use `larder replace`", MAX_SSDS);
+        return error_set(error, ENOSPC, "the array has its %d SSDs; use `larder replace`",
+                         MAX_SSDS);
     }
+    return 0;
+}
+
+int array_check_device(struct array *array, const struct device *device, struct error *error)
+{
+    LOCK_SCOPE(&array->mutex);
     return array_check_size(&array->superblock, device, error);
+}
+
+int array_erase(struct array *array, struct device *device, struct error *error)
+{
+    int err = array_check_device(array, device, error);
+    if (err)
+        return err;
+    device->timeout_ms = array->timeout_ms;
+    err = superblock_erase(device);
+    return err ? error_set(error, -err, "cannot write to %s: %s; use another device", device->path,
+                           strerror(-err))
+               : 0;
 }
 
 int array_enrol(struct array *array, struct device *device, const char *domain, int heir_of,
@@ -168,17 +194,11 @@ int array_enrol(struct array *array, struct device *device, const char *domain, 
 {
     struct member_record record;
 
-    int err = draft_record(array, device, heir_of, &record, error);
+    int err = draft_record(array, heir_of, &record, error);
     if (err)
         return err;
     if (domain && domain[0])
         (void)snprintf(record.domain, sizeof(record.domain), "%s", domain);
-
-    device->timeout_ms = array->timeout_ms;
-    err = superblock_erase(device);
-    if (err)
-        return error_set(error, -err, "cannot write to %s: %s; use another device", device->path,
-                         strerror(-err));
     return array_add_record(array, device, &record, error);
 }
 
@@ -220,7 +240,7 @@ void array_clear_doubts(struct array *array, uint64_t version)
     LOCK_SCOPE(&array->mutex);
     if (version != array->version)
         return;
-    EACH_MEMBER(member, array_members_in(array, MEMBER_ONLINE)) {
+    EACH_MEMBER (member, array_members_in(array, MEMBER_ONLINE)) {
         struct member_record *record = &array->superblock.members[member];
         if (record->doubt_until_round) {
             record->doubt_after_round = record->doubt_until_round = 0;
@@ -233,7 +253,7 @@ void array_clear_doubts(struct array *array, uint64_t version)
 void array_clear_filling(struct array *array, member_set members)
 {
     LOCK_SCOPE(&array->mutex);
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         array->superblock.members[member].filling = false;
     array->unpublished = true;
     array_touch(array);

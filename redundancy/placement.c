@@ -12,7 +12,7 @@ uint64_t placement_key(uint64_t serial, uint32_t strip)
 static member_set whole_domains(const struct topology *topology, member_set members)
 {
     member_set domains = 0;
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         domains |= topology->domain[member];
     return domains;
 }
@@ -22,8 +22,10 @@ static chunk_ref take(const struct placer *placer, uint32_t strip, member_set me
     if (placer->dry_run)
         return members ? make_chunk((uint32_t)__builtin_ctz(members), MAX_MEMBER_CHUNKS - 1)
                        : NO_CHUNK;
-    return chunks_take(placer->array, placement_key(placer->serial, strip), members,
-                       placer->reserve);
+
+    uint64_t key = placement_key(placer->serial, strip);
+    chunk_ref chunk = chunks_take(placer->array, key, members, placer->comfort);
+    return chunk != NO_CHUNK ? chunk : chunks_take(placer->array, key, members, placer->reserve);
 }
 
 int placement_fill_copies(const struct placer *placer, struct layout *draft, uint32_t strip,
@@ -58,7 +60,8 @@ int placement_add_strip(const struct placer *placer, struct layout *draft, uint3
         if (draft->copies[i])
             firsts |= member_bit(chunk_member(draft->chunks[0][i]));
     }
-    chunk_ref first = take(placer, strip, topology_ssds(topology) & ~whole_domains(topology, firsts));
+    chunk_ref first =
+        take(placer, strip, topology_ssds(topology) & ~whole_domains(topology, firsts));
     if (first == NO_CHUNK)
         return -ENOSPC;
 
@@ -95,7 +98,8 @@ static int reshape_mirror(const struct placer *placer, struct layout *draft, uin
     member_set kept = choose_copies(topology, draft, strip, ssds, 1);
 
     /* One copy must be on an SSD, to serve reads. */
-    member_set others = (placer->use_log ? topology->placeable : ssds) & ~whole_domains(topology, kept);
+    member_set others =
+        (placer->use_log ? topology->placeable : ssds) & ~whole_domains(topology, kept);
     kept |= choose_copies(topology, draft, strip, others, ssds ? copies - 1 : copies);
     if (!kept && !ssds)
         return 0;
@@ -145,7 +149,8 @@ int placement_reshape(const struct placer *placer, struct layout *draft,
     uint32_t unreadable = 0;
 
     for (uint32_t strip = 0; strip < draft->strips; strip++) {
-        if ((live_strips >> strip & 1) && layout_strip_tolerance(draft, strip, topology->readable) < 0)
+        if ((live_strips >> strip & 1) &&
+            layout_strip_tolerance(draft, strip, topology->readable) < 0)
             unreadable |= 1U << strip;
     }
     /* The parity may still bring such a strip back, when a member returns. */

@@ -7,6 +7,7 @@ struct placer {
     struct array *array;
     const struct topology *topology;
     uint64_t serial;  /* the container's, which with the strip is its key on the ring */
+    uint32_t comfort; /* members with more free chunks than this are tried first */
     uint32_t reserve; /* free chunks to leave on each member */
     bool use_log;     /* for copies beyond the first */
     /* Gives a stand-in for each chunk instead of taking one, to see what a layout lacks. */

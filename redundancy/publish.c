@@ -33,18 +33,21 @@ static void write_copies(struct array *array, struct superblock *superblock, uin
 {
     member_set members = array->readable;
 
-    EACH_MEMBER(member, members) {
+    EACH_MEMBER (member, members) {
         superblock->self = member;
         superblock_encode(superblock, array->shape.cipher, blocks + member * BLOCK_BYTES);
     }
     for (uint32_t step = 0; step < SUPERBLOCK_COPIES; step++) {
         struct array_io ios[MAX_MEMBERS];
         size_t count = 0;
-        EACH_MEMBER(member, members) {
+        EACH_MEMBER (member, members) {
             uint32_t copy = (array->members[member].first_copy + step) % SUPERBLOCK_COPIES;
-            ios[count++] = (struct array_io){member,      DEVICE_OP_WRITE,
-                                             blocks + member * BLOCK_BYTES, BLOCK_BYTES,
-                                             copy * SUPERBLOCK_SPACING_BYTES, 0};
+            ios[count++] = (struct array_io){member,
+                                             DEVICE_OP_WRITE,
+                                             blocks + member * BLOCK_BYTES,
+                                             BLOCK_BYTES,
+                                             copy * SUPERBLOCK_SPACING_BYTES,
+                                             0};
         }
         array_write_and_flush(array, ios, count);
     }
@@ -59,7 +62,7 @@ static bool has_whole_journal(struct array *array)
 /* Members that are still joining cannot carry the array alone, nor outvote those that could. */
 static int give_up(struct array *array)
 {
-    EACH_MEMBER(member, array->readable)
+    EACH_MEMBER (member, array->readable)
         array_take_out(array, member, "the other devices failed before it had joined them");
     return -ENODEV;
 }
@@ -88,7 +91,7 @@ int array_move_anchor(struct array *array, const struct journal_anchor *anchor, 
 {
     pthread_mutex_lock(&array->mutex);
     array->superblock.anchor = *anchor;
-    EACH_MEMBER(member, joined & array_members_in(array, MEMBER_JOINING)) {
+    EACH_MEMBER (member, joined & array_members_in(array, MEMBER_JOINING)) {
         struct member_record *record = &array->superblock.members[member];
         char name[MEMBER_NAME_BYTES];
 
@@ -111,6 +114,13 @@ int array_release(struct array *array, const struct journal_anchor *anchor)
     array->superblock.owned = false;
     pthread_mutex_unlock(&array->mutex);
     return array_move_anchor(array, anchor, 0);
+}
+
+void array_note_scrubbed(struct array *array, uint64_t wall_s)
+{
+    LOCK_SCOPE(&array->mutex);
+    array->superblock.scrubbed_s = wall_s;
+    array->unpublished = true;
 }
 
 int array_change_key(struct array *array, const struct user_key *key, struct error *error)

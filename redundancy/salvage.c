@@ -113,6 +113,7 @@ static int try_copies(struct salvage *salvage, uint8_t *stored)
         if (!err && salvage->verify(salvage->context, stored))
             return 0;
         salvage->failed |= member_bit(member);
+        salvage->silent |= err ? member_bit(member) : 0;
         if (err || !(salvage->blameless & member_bit(member)))
             array_blame(salvage->array, member, !err);
     }
@@ -122,7 +123,7 @@ static void repair_copies(struct salvage *salvage, uint8_t *stored)
 {
     SCRATCH_SCOPE(again, BLOCK_BYTES);
 
-    EACH_MEMBER(member, salvage->failed & array_readable(salvage->array)) {
+    EACH_MEMBER (member, salvage->failed & array_readable(salvage->array)) {
         if (!again.bytes || transfer(salvage, DEVICE_OP_WRITE, member, stored))
             continue;
         if (transfer(salvage, DEVICE_OP_READ, member, again.bytes) ||
@@ -140,7 +141,7 @@ int salvage_block(struct salvage *salvage, uint8_t *stored)
         err = try_parity(salvage, stored);
         salvage->from_parity = !err;
     }
-    if (!err && salvage->failed && !array_shape(salvage->array)->read_only)
+    if (!err && salvage->failed && !salvage->no_repair && !array_shape(salvage->array)->read_only)
         repair_copies(salvage, stored);
     return err;
 }

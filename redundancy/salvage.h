@@ -11,9 +11,11 @@ struct salvage {
     /* Says whether these stored bytes are the block. */
     bool (*verify)(const void *context, const uint8_t *stored);
     const void *context;
-    member_set failed;   /* copies that are known to be bad */
+    member_set failed;    /* copies that are known to be bad */
     member_set blameless; /* members that may be wrong through no fault of theirs */
+    bool no_repair;
     /* Results */
+    member_set silent; /* copies that could not be read at all */
     bool from_parity;
     uint32_t repaired_copies;
 };

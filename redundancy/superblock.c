@@ -83,6 +83,7 @@ void superblock_encode(const struct superblock *superblock, struct cipher *ciphe
     put_u64(&out, superblock->anchor.start_page);
     put_u64(&out, superblock->anchor.confirmed_page);
     put_u64(&out, superblock->anchor.confirmed_round);
+    put_u64(&out, superblock->scrubbed_s);
     put_u8(&out, superblock->owned);
     put_u64(&out, superblock->lease_id);
     put_bytes(&out, &superblock->owner.boot, sizeof(superblock->owner.boot));
@@ -115,6 +116,7 @@ static void get_fields(struct decoder *in, struct superblock *superblock)
     superblock->anchor.start_page = get_u64(in);
     superblock->anchor.confirmed_page = get_u64(in);
     superblock->anchor.confirmed_round = get_u64(in);
+    superblock->scrubbed_s = get_u64(in);
     superblock->owned = get_u8(in);
     superblock->lease_id = get_u64(in);
     get_bytes(in, &superblock->owner.boot, sizeof(superblock->owner.boot));

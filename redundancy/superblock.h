@@ -15,6 +15,8 @@
 #define MIN_JOURNAL_BYTES (256 * KIB)
 #define MAX_JOURNAL_BYTES (256 * GIB)
 #define MAX_MEMBER_CHUNKS (UINT32_C(1) << 27)
+/* What a snapshot in the journal takes for each chunk, besides a bit for each of its blocks. */
+#define SNAPSHOT_CHUNK_BYTES 48U
 /* Slots have 32 bits. */
 #define MAX_FLASH_BYTES (15 * TIB)
 
@@ -58,7 +60,7 @@ struct journal_anchor {
 
 struct superblock {
     struct uuid uuid;
-    uint32_t self; /* the member that holds this copy */
+    uint32_t self;       /* the member that holds this copy */
     uint64_t epoch;      /* rises when the members change */
     uint64_t generation; /* rises with every write */
     uint64_t chunk_bytes;
@@ -67,7 +69,8 @@ struct superblock {
     uint32_t ring_chunks; /* a member of this many chunks has ring_points points on the ring */
     uint32_t ring_points;
     struct journal_anchor anchor;
-    bool owned; /* false after a clean stop */
+    uint64_t scrubbed_s; /* when the last scrub ended, by the wall clock */
+    bool owned;          /* false after a clean stop */
     struct owner owner;
     uint64_t lease_id;
     bool encrypted;

@@ -11,7 +11,7 @@ uint32_t topology_count_domains(const struct topology *topology, member_set memb
 uint64_t topology_count_chunks(const struct topology *topology, member_set members)
 {
     uint64_t chunks = 0;
-    EACH_MEMBER(member, members)
+    EACH_MEMBER (member, members)
         chunks += topology->chunks[member];
     return chunks;
 }
@@ -19,7 +19,7 @@ uint64_t topology_count_chunks(const struct topology *topology, member_set membe
 member_set topology_doubted(const struct topology *topology, uint64_t round)
 {
     member_set doubted = 0;
-    EACH_MEMBER(member, topology->readable) {
+    EACH_MEMBER (member, topology->readable) {
         if (round > topology->doubt_after_round[member] &&
             round <= topology->doubt_until_round[member])
             doubted |= member_bit(member);

@@ -1,0 +1,103 @@
+#include "cache-core/flash/move.h"
+
+#include <errno.h>
+
+#include "cache-core/flash/append.h"
+#include "cache-core/flash/load.h"
+#include "cache-core/volume/tags.h"
+#include "common/scratch.h"
+
+enum {
+    BATCH_BLOCKS = 64
+};
+
+struct batch {
+    struct entry entries[BATCH_BLOCKS];
+    struct new_block blocks[BATCH_BLOCKS];
+    uint32_t count;
+};
+
+static void add_block(struct cache *cache, struct batch *batch, const struct entry *entry,
+                      enum placement placement)
+{
+    struct new_block *block = &batch->blocks[batch->count];
+
+    batch->entries[batch->count++] = *entry;
+    *block = (struct new_block){
+        .key = entry->key,
+        .stored.check = entry->check,
+        .tagged_class = tags_class_of(cache, entry->key),
+        .placement = placement,
+        .arrival = ARRIVAL_COPY_FORWARD,
+        .seen = entry->slot,
+    };
+    if (cache->cipher)
+        block->stored.seal = *index_seal(cache->index, entry->slot);
+}
+
+/* A lost block moves as the bytes that failed, so that it stays lost. It does not move at all
+ * while a member that may have it could return. */
+static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming, bool may_return)
+{
+    SCRATCH_SCOPE(data, BATCH_BLOCKS * BLOCK_BYTES);
+    bool loaded[BATCH_BLOCKS];
+    struct append append = {.rule = APPEND_MOVE, .reclaiming = reclaiming};
+    if (!data.bytes)
+        return -ENOMEM;
+
+    load_blocks(cache, batch->entries, batch->count, LOAD_STORED, data.bytes, loaded);
+    for (uint32_t i = 0; i < batch->count; i++) {
+        bool dirty = batch->entries[i].flags & ENTRY_DIRTY;
+        uint8_t *bytes = data.bytes + i * BLOCK_BYTES;
+
+        if (!loaded[i] && !dirty)
+            continue;
+        if (!loaded[i] && may_return)
+            return -EIO;
+        if (!loaded[i])
+            memset(bytes, 0, BLOCK_BYTES);
+        batch->blocks[i].stored.bytes = bytes;
+        int err = append_blocks(cache, &append, &batch->blocks[i], 1);
+        if (err && dirty)
+            return err;
+    }
+    return 0;
+}
+
+int move_blocks(struct cache *cache, struct container *container, bool reclaiming,
+                move_chooser *choose, void *context)
+{
+    struct batch batch;
+    int err = 0;
+
+    for (uint32_t number = 0; number < container_slots(cache, container) && !err;) {
+        batch.count = 0;
+        for (; number < container_slots(cache, container) && batch.count < BATCH_BLOCKS; number++) {
+            struct entry entry = index_get(cache->index, container_slot(cache, container, number));
+            enum placement placement = entry.flags ? choose(context, &entry) : PLACE_NOWHERE;
+            if (placement != PLACE_NOWHERE)
+                add_block(cache, &batch, &entry, placement);
+        }
+        if (!batch.count)
+            break;
+
+        cache_refresh(cache);
+        bool may_return = layout_members(container->layout) & cache->topology.out;
+        cache_unlock(cache);
+        err = move_batch(cache, &batch, reclaiming, may_return);
+        cache_lock(cache);
+    }
+    return err;
+}
+
+void container_take(struct container *container)
+{
+    container->busy = true;
+}
+
+void container_let_go(struct cache *cache, struct container *container)
+{
+    container->busy = false;
+    container_note_change(cache, container);
+    cache_announce_progress(cache);
+}

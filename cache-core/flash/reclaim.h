@@ -1,0 +1,16 @@
+/* Reclaim frees chunks by evicting containers. It copies dirty blocks forward instead of waiting
+ * for a backend, so a slow or dead one never holds up space. Calls are locked, and may wait.
+ */
+#pragma once
+
+#include "cache-core/cache.h"
+
+struct reclaimer *reclaimer_create(struct cache *cache);
+struct policy_host *reclaimer_host(struct reclaimer *reclaimer);
+
+/* For one who found no chunk: does something about it. Returns 0 if it is worth trying again, and
+ * otherwise -ENOSPC or -ENODEV. */
+int reclaim_make_room(struct cache *cache, bool may_evict);
+
+/* Keeps some chunks free on every member. Returns false if there was nothing to do. */
+bool reclaim_step(struct cache *cache);

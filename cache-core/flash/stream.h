@@ -1,0 +1,62 @@
+/* Streams fill open containers, strip by strip, in staging buffers.
+ *
+ * A strip stays in its buffer until all of it is durable, and only a round writes it to flash. So
+ * a member that fails meanwhile takes nothing with it: the strip is given another, and written
+ * again. Calls are locked, but for stream_read().
+ */
+#pragma once
+
+#include "cache-core/flash/container.h"
+
+struct streams *streams_open(struct cache *cache);
+void streams_close(struct streams *streams);
+
+/* Gives the stream's next slot, and its memory. Returns -EAGAIN if it needs a round to free a
+ * buffer, or -ENOSPC. With `use_reserve` it may take the chunks kept for copying forward. */
+int stream_reserve(struct cache *cache, enum stream stream, bool use_reserve, slot_t *slot,
+                   uint8_t **memory);
+/* The slot from stream_reserve() now holds a block. */
+void stream_advance(struct cache *cache, enum stream stream);
+
+/* The memory of a slot that may be overwritten, because no round or destage has seen it; or NULL.
+ */
+uint8_t *stream_rewritable(struct cache *cache, slot_t slot);
+/* Keeps the slot from being overwritten. Returns false if it is durable already. */
+bool stream_freeze(struct cache *cache, slot_t slot);
+bool stream_is_durable(const struct cache *cache, slot_t slot);
+
+/* Copies staged blocks. Returns false if the strip is not staged. */
+bool stream_read(struct cache *cache, slot_t first, uint32_t count, uint8_t *out);
+
+/* Seals the stream's container, if it has one. Returns false if not. */
+bool stream_seal(struct cache *cache, enum stream stream);
+/* True if a sealed container is waiting for a round. */
+bool streams_hold_sealed(const struct cache *cache);
+/* True if enough is staged for a round to be worth it. */
+bool streams_want_round(const struct cache *cache);
+
+/* What a round writes besides the journal. */
+struct parity_job {
+    uint32_t strips;
+    uint32_t parity;
+    uint8_t *data[MAX_STRIPS];
+    chunk_ref chunks[MAX_PARITY];
+};
+
+struct round_data {
+    struct array_io *ios;
+    size_t io_count;
+    struct parity_job *parity_jobs;
+    size_t parity_job_count;
+    chunk_ref *begun; /* chunks that get their first, partial write */
+    size_t begun_count;
+};
+
+/* Seals every container, and gives staged strips new members for those that they lost. */
+void streams_regroup(struct cache *cache);
+/* Freezes all that is staged, and lists the writes for it. */
+void streams_cut(struct cache *cache, struct round_data *data);
+/* Frees the buffers whose strips are complete as of this durable round. */
+void streams_release(struct cache *cache, uint64_t round);
+/* With no member left: forgets what is staged. */
+void streams_discard(struct cache *cache);

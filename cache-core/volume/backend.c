@@ -1,0 +1,244 @@
+#include "cache-core/volume/backend.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "cache-core/flash/block.h"
+#include "cache-core/journal/commit.h"
+#include "cache-core/journal/record.h"
+#include "common/checksum.h"
+#include "common/scratch.h"
+
+#define IDLE_NS (200 * NS_PER_MS)
+#define QUIET_NS NS_PER_S
+/* A power cut costs the clean blocks of the regions written directly in about this long. */
+#define UNFLUSHED_NS (10 * NS_PER_S)
+
+/* Returns true if the set has grown. */
+static bool add_regions(const struct volume *volume, struct region_set *set, struct span span)
+{
+    bool grown = false;
+    uint64_t block = span.first;
+
+    for (uint32_t count = 0; count < REGIONS && block < span.end; count++) {
+        uint32_t region = volume_region(volume, block);
+        grown |= !region_set_has(set, region);
+        set->words[region / 64] |= UINT64_C(1) << region % 64;
+        block = volume_region_end(volume, block);
+    }
+    return grown;
+}
+
+static uint64_t last_block(const struct volume *volume)
+{
+    return minus_u64(divide_up(volume->record.size_bytes, BLOCK_BYTES), 1);
+}
+
+int backend_begin_change(struct volume *volume, struct change *change)
+{
+    struct cache *cache = volume->cache;
+    struct backend *backend = &volume->backend;
+    struct volume_record *record = &volume->record;
+
+    int err = commit_keep_lease(cache, true);
+    if (err || array_usurped(cache->array))
+        return -ENODEV;
+    commit_make_room(cache);
+
+    uint8_t voided =
+        (uint8_t)(FINGERPRINT_STAMP | (change->span.first == 0 ? FINGERPRINT_FIRST : 0) |
+                  (change->span.end > last_block(volume) ? FINGERPRINT_LAST : 0));
+    bool is_news = record->fingerprint.valid & voided;
+    record->fingerprint.valid &= (uint8_t)~voided;
+    if (change->direct) {
+        add_regions(volume, &backend->touched, change->span);
+        is_news |= add_regions(volume, &record->intents, change->span);
+    }
+    if (is_news) {
+        record_volume(cache, record);
+        backend->change_round = commit_open_round(cache);
+    }
+    list_append(&backend->changes, &change->link);
+    backend->change_count++;
+
+    err = commit_until(cache, backend->change_round);
+    if (!err && cache->state == ARRAY_DOWN)
+        err = -ENODEV;
+    if (err)
+        backend_end_change(volume, change);
+    return err;
+}
+
+void backend_end_change(struct volume *volume, struct change *change)
+{
+    list_remove(&change->link);
+    volume->backend.changed_ns = cache_now_ns(volume->cache);
+}
+
+static bool may_differ(void *context, const struct entry *entry)
+{
+    const struct volume *volume = context;
+
+    if (key_volume(entry->key) != volume->record.id || !entry_is_clean(entry))
+        return false;
+    return key_space(entry->key) == SPACE_BASE ||
+           region_set_has(&volume->record.intents, volume_region(volume, key_block(entry->key)));
+}
+
+void backend_distrust_intents(struct volume *volume)
+{
+    if (volume->delta || !region_set_is_empty(&volume->record.intents))
+        blocks_drop_if(volume->cache, may_differ, volume);
+}
+
+static void run_flush(struct volume *volume)
+{
+    struct cache *cache = volume->cache;
+    struct backend *backend = &volume->backend;
+
+    backend->flushing = true;
+    backend->flushes_begun++;
+    backend->touched = (struct region_set){0};
+    LIST_EACH (link, &backend->changes) {
+        const struct change *change = (const struct change *)link;
+        if (change->direct)
+            add_regions(volume, &backend->touched, change->span);
+    }
+
+    cache_unlock(cache);
+    int err = device_flush(backend->device);
+    cache_lock(cache);
+
+    if (err) {
+        backend->failures++;
+        backend->owes_an_error |= !region_set_is_empty(&volume->record.intents);
+        backend_distrust_intents(volume);
+    } else if (memcmp(&backend->touched, &volume->record.intents, sizeof(backend->touched)) != 0) {
+        commit_make_room(cache);
+        volume->record.intents = backend->touched;
+        record_volume(cache, &volume->record);
+    }
+    backend->flushed_ns = cache_now_ns(cache);
+    backend->flush_result = err;
+    backend->flushes_ended++;
+    backend->flushing = false;
+    cache_announce_progress(cache);
+}
+
+int backend_flush(struct volume *volume, uint64_t failures)
+{
+    struct backend *backend = &volume->backend;
+    uint64_t wanted = backend->flushes_begun + 1;
+
+    /* One at a time, so that no flush succeeds because another has taken the error. */
+    while (backend->flushes_ended < wanted) {
+        if (backend->flushing)
+            cache_await_progress(volume->cache, WAIT_FOREVER);
+        else
+            run_flush(volume);
+    }
+    if (backend->failures == failures)
+        return 0;
+    return backend->flush_result ? backend->flush_result : -EIO;
+}
+
+int backend_flush_for_client(struct volume *volume)
+{
+    struct backend *backend = &volume->backend;
+    int err = 0;
+
+    if (!region_set_is_empty(&volume->record.intents) && !backend->device->read_only) {
+        backend_enter(volume);
+        err = backend_flush(volume, backend->failures);
+        backend_leave(volume);
+    }
+    if (!err && backend->owes_an_error)
+        err = -EIO;
+    backend->owes_an_error = false;
+    return err;
+}
+
+static bool check_block(struct volume *volume, uint64_t block, uint32_t *check)
+{
+    uint64_t offset = block * BLOCK_BYTES;
+    uint64_t size_bytes = min_u64(volume->backend.device->size_bytes - offset, BLOCK_BYTES);
+    SCRATCH_SCOPE(data, BLOCK_BYTES);
+    if (!data.bytes)
+        return false;
+
+    memset(data.bytes, 0, BLOCK_BYTES);
+    if (size_bytes && device_read(volume->backend.device, data.bytes, size_bytes, offset))
+        return false;
+    *check = checksum_block(data.bytes);
+    return true;
+}
+
+struct fingerprint backend_fingerprint(struct volume *volume)
+{
+    struct device *device = volume->backend.device;
+    struct fingerprint fingerprint = {.valid = FINGERPRINT_STAMP,
+                                      .identity = device_identify(device)};
+
+    if (check_block(volume, 0, &fingerprint.first_check))
+        fingerprint.valid |= FINGERPRINT_FIRST;
+    if (check_block(volume, minus_u64(divide_up(device->size_bytes, BLOCK_BYTES), 1),
+                    &fingerprint.last_check))
+        fingerprint.valid |= FINGERPRINT_LAST;
+    return fingerprint;
+}
+
+int backend_tidy(struct volume *volume)
+{
+    struct cache *cache = volume->cache;
+    struct backend *backend = &volume->backend;
+    uint64_t change_count = backend->change_count;
+    bool was_quiet = list_is_empty(&backend->changes);
+
+    if ((volume->record.fingerprint.valid & FINGERPRINT_STAMP) &&
+        region_set_is_empty(&volume->record.intents))
+        return 0;
+    int err = backend->device->read_only ? 0 : backend_flush(volume, backend->failures);
+    if (err || !was_quiet || backend->change_count != change_count)
+        return err;
+
+    cache_unlock(cache);
+    struct fingerprint fingerprint = backend_fingerprint(volume);
+    cache_lock(cache);
+    commit_make_room(cache);
+    if (backend->change_count == change_count) {
+        volume->record.fingerprint = fingerprint;
+        record_volume(cache, &volume->record);
+    }
+    return 0;
+}
+
+bool backend_tidy_is_due(const struct volume *volume, uint64_t now_ns)
+{
+    const struct backend *backend = &volume->backend;
+    bool has_intents = !region_set_is_empty(&volume->record.intents);
+
+    if (backend->tidying || backend->device->read_only ||
+        (backend->flush_result && now_ns < backend->flushed_ns + UNFLUSHED_NS))
+        return false;
+    if (has_intents && now_ns >= backend->flushed_ns + UNFLUSHED_NS)
+        return true;
+    return (has_intents || !(volume->record.fingerprint.valid & FINGERPRINT_STAMP)) &&
+           list_is_empty(&backend->changes) && now_ns >= backend->changed_ns + QUIET_NS;
+}
+
+void backend_enter(struct volume *volume)
+{
+    volume->backend.clients++;
+}
+
+void backend_leave(struct volume *volume)
+{
+    volume->backend.client_ns = cache_now_ns(volume->cache);
+    volume->backend.clients--;
+}
+
+bool backend_is_idle(const struct volume *volume, uint64_t now_ns)
+{
+    uint64_t client_ns = volume->backend.client_ns;
+    return !volume->backend.clients && (!client_ns || now_ns >= client_ns + IDLE_NS);
+}

@@ -1,0 +1,37 @@
+/* The gate through which every change and flush reaches a backend.
+ *
+ * It makes durable, before a change, whatever a restart would need to know about it, and it draws
+ * the consequences of a failed flush. Calls are locked and may wait, unless they say otherwise.
+ */
+#pragma once
+
+#include "cache-core/volume/volume.h"
+
+struct change {
+    struct list link;
+    struct span span;
+    bool direct; /* a client's, as opposed to destage */
+};
+
+/* On success the caller may change the span, and then calls backend_end_change(). */
+int backend_begin_change(struct volume *volume, struct change *change);
+void backend_end_change(struct volume *volume, struct change *change);
+
+/* Succeeds only if nothing has been lost since `backend.failures` had the value `failures`. */
+int backend_flush(struct volume *volume, uint64_t failures);
+/* Covers the clients' direct changes, and reports once that some of them were lost. */
+int backend_flush_for_client(struct volume *volume);
+/* Drops the clean blocks where the backend has unflushed changes. */
+void backend_distrust_intents(struct volume *volume);
+
+/* Not locked. Reads what the backend looks like now. Parts that cannot be read are left void. */
+struct fingerprint backend_fingerprint(struct volume *volume);
+/* Flushes the backend, and records its fingerprint unless it changes meanwhile. */
+int backend_tidy(struct volume *volume);
+/* Does not wait. True once it has been quiet, or unflushed, for long enough. */
+bool backend_tidy_is_due(const struct volume *volume, uint64_t now_ns);
+
+/* Not locked. A client's use of the backend goes between these, so that destage makes way. */
+void backend_enter(struct volume *volume);
+void backend_leave(struct volume *volume);
+bool backend_is_idle(const struct volume *volume, uint64_t now_ns);

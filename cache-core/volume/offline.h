@@ -1,0 +1,16 @@
+/* Going on without any SSD.
+ *
+ * No SSD can record that the backends move on, so the state folder does, in two steps. First the
+ * clean blocks are declared void, which lets the dirty ones in staging be destaged. Once nothing is
+ * dirty, everything is declared void, and requests pass through.
+ */
+#pragma once
+
+#include "cache-core/cache.h"
+
+/* Locked; may wait. Returns 0 at once while the array is up, or once requests may pass through.
+ * Returns -EIO while dirty data is lost, or the state folder cannot be written. */
+int offline_pass_through(struct cache *cache);
+
+/* Locked. With no member left: marks the dirty blocks that are not in staging as lost. */
+void offline_mark_lost(struct cache *cache);

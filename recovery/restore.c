@@ -1,0 +1,356 @@
+#include "recovery/restore.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "cache-core/flash/block.h"
+#include "cache-core/flash/class.h"
+#include "cache-core/flash/load.h"
+#include "cache-core/flash/move.h"
+#include "cache-core/flash/reclaim.h"
+#include "cache-core/journal/commit.h"
+#include "cache-core/journal/record.h"
+#include "cache-core/journal/staging.h"
+#include "common/scratch.h"
+#include "recovery/strip-image.h"
+#include "redundancy/chunks.h"
+#include "redundancy/erasure.h"
+
+enum {
+    MAX_ATTEMPTS = 256, /* at finding room */
+    URGENT_REST_FACTOR = 4,
+    REST_FACTOR = 10,
+};
+
+struct restore {
+    struct cache *cache;
+    struct container *container;
+    const struct restore_request *request;
+    const struct layout *old;
+    struct layout *draft;
+    union layout_draft room;
+    member_set readable;
+    member_set doubted;
+    bool verify;
+    bool with_parity; /* all strips are loaded, to make or check it */
+    uint32_t loaded;  /* a bit for each strip */
+    uint32_t mended;
+    struct strip_image images[MAX_STRIPS];
+    uint8_t *chunks[MAX_STRIPS + MAX_PARITY];
+};
+
+static int move_copy(struct restore *restore)
+{
+    const struct restore_request *request = restore->request;
+    struct cache *cache = restore->cache;
+
+    if (request->move_from == request->move_to)
+        return 0;
+    chunk_ref chunk =
+        chunks_take(cache->array, 0, member_bit(request->move_to), cache->limits.low_chunks);
+    if (chunk == NO_CHUNK)
+        return -EDQUOT;
+    layout_keep_copies(restore->draft, request->move_strip, ~member_bit(request->move_from));
+    layout_add_copy(restore->draft, request->move_strip, chunk);
+    return 0;
+}
+
+static int draft_once(struct restore *restore)
+{
+    struct cache *cache = restore->cache;
+    const struct container *container = restore->container;
+    enum data_class data_class =
+        restore->request->promote ? CLASS_HOT : container_protected_as(cache, container);
+    struct placer placer = class_placer(cache, container->serial, data_class);
+
+    restore->draft = layout_draft(&restore->room, restore->old);
+    if (!restore->request->reshape)
+        return move_copy(restore);
+    int err = placement_reshape(&placer, restore->draft,
+                                class_protection(cache, data_class, restore->old->strips),
+                                container_live_strips(cache, container));
+    if (err)
+        placement_undo(cache->array, restore->draft, restore->old);
+    return err;
+}
+
+static int draft_layout(struct restore *restore)
+{
+    for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+        cache_refresh(restore->cache);
+        if (restore->cache->state != ARRAY_UP)
+            return -EAGAIN;
+        int err = draft_once(restore);
+        if (err != -ENOSPC)
+            return err ? -ENOSPC : 0;
+        if (reclaim_make_room(restore->cache, true))
+            break;
+    }
+    return -ENOSPC;
+}
+
+static bool is_new(const struct restore *restore, chunk_ref chunk)
+{
+    return !layout_has_chunk(restore->old, chunk);
+}
+
+static bool strip_has_new(const struct restore *restore, uint32_t strip)
+{
+    for (uint32_t copy = 0; copy < restore->draft->copies[strip]; copy++) {
+        if (is_new(restore, restore->draft->chunks[copy][strip]))
+            return true;
+    }
+    return false;
+}
+
+static void choose_strips(struct restore *restore)
+{
+    const struct layout *draft = restore->draft;
+    uint32_t live = container_live_strips(restore->cache, restore->container);
+    bool changes = false;
+    bool all_loadable = true;
+
+    for (uint32_t i = 0; i < draft->strips; i++) {
+        bool readable = layout_strip_tolerance(restore->old, i, restore->readable) >= 0;
+        bool has_new = strip_has_new(restore, i);
+        changes |= has_new;
+        all_loadable &= readable || has_new;
+        if (has_new || (restore->verify && readable && (live >> i & 1)))
+            restore->loaded |= 1U << i;
+    }
+    for (uint32_t i = 0; i < draft->parity; i++)
+        changes |= draft->parity_chunks[i] != NO_CHUNK && is_new(restore, draft->parity_chunks[i]);
+
+    restore->with_parity = draft->parity && all_loadable && (changes || restore->verify);
+    if (restore->with_parity)
+        restore->loaded = (1U << draft->strips) - 1;
+}
+
+static size_t memory_bytes(const struct restore *restore)
+{
+    size_t rows = restore->cache->geometry.rows;
+    size_t strips = restore->draft->strips;
+    return (strips + restore->draft->parity + 1) * rows * BLOCK_BYTES +
+           strips * rows * (sizeof(struct entry) + 1);
+}
+
+static void set_up_images(struct restore *restore, uint8_t *memory)
+{
+    struct cache *cache = restore->cache;
+    const struct restore_request *request = restore->request;
+    uint32_t rows = cache->geometry.rows;
+    uint32_t strips = restore->draft->strips;
+
+    for (uint32_t i = 0; i < strips + restore->draft->parity; i++, memory += rows * BLOCK_BYTES)
+        restore->chunks[i] = memory;
+    struct entry *entries = (struct entry *)(memory + rows * BLOCK_BYTES);
+    uint8_t *states = (uint8_t *)(entries + (size_t)strips * rows);
+
+    for (uint32_t i = 0; i < strips; i++, entries += rows, states += rows) {
+        uint32_t strip = restore->container->strips[i];
+        restore->images[i] = (struct strip_image){
+            .cache = cache,
+            .container = restore->container,
+            .layout = restore->old,
+            .position = i,
+            .whole = restore->with_parity,
+            .blameless = request->at_start ? UINT32_MAX : restore->doubted,
+            .staged = request->staged ? staging_past_strip(cache->staging, strip) : NULL,
+            .rest_factor =
+                request->reshape && restore->container->dirty ? URGENT_REST_FACTOR : REST_FACTOR,
+            .entries = entries,
+            .states = states,
+            .bytes = restore->chunks[i],
+            .spare = memory,
+        };
+        for (uint32_t row = 0; row < cache->geometry.data_rows; row++)
+            entries[row] = index_get(cache->index, make_slot(cache, strip, row));
+    }
+}
+
+static void compare_chunk(struct restore *restore, struct strip_image *image, chunk_ref chunk)
+{
+    uint32_t wrong = strip_image_compare(image, chunk, !restore->cache->read_only);
+    restore->mended += wrong;
+    if (image->blameless & member_bit(chunk_member(chunk)))
+        return;
+    restore->cache->repaired_blocks += wrong;
+    if (restore->request->tally) {
+        LOCK_SCOPE(&restore->cache->mutex);
+        restore->request->tally->repaired_blocks += wrong;
+    }
+}
+
+static void restore_strip(struct restore *restore, uint32_t strip)
+{
+    struct strip_image *image = &restore->images[strip];
+    member_set held = layout_strip_members(restore->old, strip) & restore->readable;
+    member_set kept = 0;
+
+    EACH_MEMBER (member, held) {
+        if (layout_has_chunk(restore->draft, layout_copy_on(restore->old, strip, member)))
+            kept |= member_bit(member);
+    }
+    /* Parity must match the copy that stays, down to its unused rows. */
+    member_set trusted =
+        (kept & ~restore->doubted) ? kept & ~restore->doubted : held & ~restore->doubted;
+    strip_image_load(image, trusted ? trusted : held);
+
+    for (uint32_t copy = 0; copy < restore->draft->copies[strip]; copy++) {
+        chunk_ref chunk = restore->draft->chunks[copy][strip];
+        if (is_new(restore, chunk))
+            strip_image_write(image, chunk);
+        else if ((kept & member_bit(chunk_member(chunk))) &&
+                 (restore->verify || image->source_was_wrong))
+            compare_chunk(restore, image, chunk);
+    }
+}
+
+/* While a strip depends on the parity, a rewrite that a power cut tore would destroy it. */
+static bool may_mend_parity(const struct restore *restore)
+{
+    for (uint32_t i = 0; i < restore->old->strips; i++) {
+        if (!(layout_strip_members(restore->old, i) & restore->readable))
+            return restore->request->at_start || restore->cache->read_only;
+    }
+    return true;
+}
+
+static int restore_parity(struct restore *restore)
+{
+    struct cache *cache = restore->cache;
+    struct layout *draft = restore->draft;
+    struct strip_image image = restore->images[0];
+
+    if (!cache->dataless)
+        erasure_encode(draft->strips, draft->parity, restore->chunks,
+                       cache->geometry.rows * BLOCK_BYTES);
+    for (uint32_t i = 0; i < draft->parity; i++) {
+        chunk_ref *chunk = &draft->parity_chunks[i];
+        if (*chunk == NO_CHUNK || !(restore->readable & member_bit(chunk_member(*chunk))))
+            continue;
+
+        image.bytes = restore->chunks[draft->strips + i];
+        if (!is_new(restore, *chunk) && may_mend_parity(restore)) {
+            compare_chunk(restore, &image, *chunk);
+        } else if (!is_new(restore, *chunk) && strip_image_compare(&image, *chunk, false)) {
+            *chunk = chunks_take(cache->array, 0, member_bit(chunk_member(*chunk)), 0);
+            if (*chunk == NO_CHUNK)
+                return -ENOSPC;
+        }
+        if (is_new(restore, *chunk))
+            strip_image_write(&image, *chunk);
+    }
+    return 0;
+}
+
+static void note_row(struct restore *restore, const struct entry *entry, bool good)
+{
+    struct cache *cache = restore->cache;
+    struct scrub_status *tally = restore->request->tally;
+    struct entry now;
+
+    if (good && !(entry->flags & ENTRY_LOST))
+        return;
+    load_note_outcome(cache, entry, good);
+    if (good || !block_is_still(cache, entry, &now))
+        return;
+    if (tally)
+        ++*(now.flags & ENTRY_DIRTY ? &tally->lost_blocks : &tally->dropped_blocks);
+    if (!(now.flags & ENTRY_DIRTY))
+        block_drop(cache, now.slot);
+}
+
+static void note_rows(struct restore *restore)
+{
+    for (uint32_t i = 0; i < restore->draft->strips; i++) {
+        const struct strip_image *image = &restore->images[i];
+        for (uint32_t row = 0;
+             (restore->loaded >> i & 1) && row < restore->cache->geometry.data_rows; row++) {
+            if (image->states[row] != ROW_UNUSED)
+                note_row(restore, &image->entries[row], image->states[row] == ROW_GOOD);
+        }
+    }
+}
+
+static bool draft_differs(const struct restore *restore)
+{
+    chunk_ref old[MAX_LAYOUT_CHUNKS];
+    chunk_ref now[MAX_LAYOUT_CHUNKS];
+    size_t count = layout_list_chunks(restore->old, old);
+    return count != layout_list_chunks(restore->draft, now) ||
+           memcmp(old, now, count * sizeof(*old)) != 0;
+}
+
+static int record_result(struct restore *restore)
+{
+    struct cache *cache = restore->cache;
+    struct container *container = restore->container;
+    bool was_doubted = restore->doubted & layout_members(restore->old);
+
+    if (!draft_differs(restore) && !was_doubted && !restore->request->promote)
+        return 0;
+    /* A member that is away has not been verified, so it stays as much in doubt as it was. */
+    if (!(layout_members(restore->draft) & ~restore->readable))
+        restore->draft->round = commit_open_round(cache);
+    int err = container_set_layout(cache, container, restore->draft);
+    if (err)
+        return err;
+    container->hot |= restore->request->promote;
+    record_place(cache, container, false);
+    return 0;
+}
+
+static int restore_drafted(struct restore *restore)
+{
+    struct cache *cache = restore->cache;
+    uint64_t version = cache->topology.version;
+    uint64_t lapses = array_lapses(cache->array);
+
+    restore->readable = cache->topology.readable;
+    restore->doubted = topology_doubted(&cache->topology, restore->old->round);
+    restore->verify = restore->request->verify || (restore->doubted & layout_members(restore->old));
+    choose_strips(restore);
+
+    SCRATCH_SCOPE(memory, restore->loaded ? memory_bytes(restore) : 0);
+    if (!memory.bytes)
+        return -ENOMEM;
+    if (restore->loaded)
+        set_up_images(restore, memory.bytes);
+
+    cache_unlock(cache);
+    for (uint32_t i = 0; i < restore->draft->strips; i++) {
+        if (restore->loaded >> i & 1)
+            restore_strip(restore, i);
+    }
+    int err = restore->with_parity ? restore_parity(restore) : 0;
+    cache_lock(cache);
+
+    if (!err && restore->loaded && (restore->mended || draft_differs(restore)) &&
+        !cache->read_only && !restore->request->at_start)
+        err = commit_flush_members(cache) ? -EAGAIN : 0;
+    if (!err && (restore->request->at_start || array_version(cache->array) == version))
+        note_rows(restore);
+    commit_make_room(cache);
+    if (!err && (array_version(cache->array) != version || array_lapses(cache->array) != lapses))
+        err = -EAGAIN;
+    return err || restore->request->at_start ? err : record_result(restore);
+}
+
+int restore_container(struct cache *cache, struct container *container,
+                      const struct restore_request *request)
+{
+    struct restore restore = {
+        .cache = cache, .container = container, .request = request, .old = container->layout};
+
+    container_take(container);
+    int err =
+        !request->at_start && commit_keep_lease(cache, true) ? -EAGAIN : draft_layout(&restore);
+    if (!err) {
+        err = restore_drafted(&restore);
+        if (err)
+            placement_undo(cache->array, restore.draft, restore.old);
+    }
+    container_let_go(cache, container);
+    return err;
+}

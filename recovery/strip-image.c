@@ -1,0 +1,225 @@
+#include "recovery/strip-image.h"
+
+#include "cache-core/flash/codec.h"
+#include "cache-core/flash/summary.h"
+#include "cache-core/journal/staging.h"
+#include "redundancy/salvage.h"
+
+enum {
+    MAX_ROWS = MAX_CHUNK_BYTES / BLOCK_BYTES,
+    BUSY_RUN_ROWS = 16,
+    IDLE_RUN_ROWS = 256,
+    GAP_ROWS = 4, /* reading across a gap this short is cheaper than another request */
+};
+
+#define LONGEST_REST_NS (20 * NS_PER_MS)
+
+static bool counts(const struct strip_image *image, uint32_t row)
+{
+    return image->whole || image->states[row] != ROW_UNUSED;
+}
+
+/* Finds the next run of rows that count. Returns its end, which equals `*first` if there is none.
+ */
+static uint32_t next_run(const struct strip_image *image, uint32_t *first)
+{
+    uint32_t rows = image->cache->geometry.rows;
+
+    while (*first < rows && !counts(image, *first))
+        ++*first;
+    uint32_t limit =
+        min_u32(rows, *first + (cache_is_busy(image->cache) ? BUSY_RUN_ROWS : IDLE_RUN_ROWS));
+    uint32_t end = *first;
+    for (uint32_t row = *first; row < limit && row <= end + GAP_ROWS; row++) {
+        if (counts(image, row))
+            end = row + 1;
+    }
+    return end;
+}
+
+static void make_way(const struct strip_image *image, uint64_t start_ns)
+{
+    struct cache *cache = image->cache;
+    if (image->rest_factor && cache_is_busy(cache) && !cache->interrupted)
+        runtime_sleep(cache->runtime, min_u64((cache_now_ns(cache) - start_ns) * image->rest_factor,
+                                              LONGEST_REST_NS));
+}
+
+static int transfer(const struct strip_image *image, enum device_op op, chunk_ref chunk,
+                    uint32_t first, uint32_t end, uint8_t *bytes)
+{
+    struct array_io io = array_chunk_io(image->cache->array, op, chunk, first, end - first,
+                                        bytes + first * BLOCK_BYTES);
+    array_run(image->cache->array, &io, 1);
+    return io.result;
+}
+
+static void read_run(const struct strip_image *image, chunk_ref chunk, uint32_t first, uint32_t end,
+                     uint8_t *bytes, bool *unread)
+{
+    bool failed = transfer(image, DEVICE_OP_READ, chunk, first, end, bytes);
+    if (failed)
+        array_blame(image->cache->array, chunk_member(chunk), false);
+    for (uint32_t row = first; row < end; row++)
+        unread[row] = failed && transfer(image, DEVICE_OP_READ, chunk, row, row + 1, bytes);
+}
+
+struct row_check {
+    const struct strip_image *image;
+    uint32_t row;
+};
+
+static struct summary_place summary_place_of(const struct strip_image *image, uint32_t row)
+{
+    return (struct summary_place){image->container->serial,
+                                  image->container->strips[image->position], row};
+}
+
+static bool verify_row(const void *context, const uint8_t *stored)
+{
+    const struct row_check *check = context;
+    const struct strip_image *image = check->image;
+
+    if (check->row < image->cache->geometry.data_rows)
+        return codec_verify(image->cache, &image->entries[check->row], stored);
+    struct summary_place place = summary_place_of(image, check->row);
+    return summary_verify(image->cache, &place, stored);
+}
+
+static bool take_if_right(const struct row_check *check, const uint8_t *candidate, uint8_t *out)
+{
+    if (!verify_row(check, candidate))
+        return false;
+    memcpy(out, candidate, BLOCK_BYTES);
+    return true;
+}
+
+static bool recover_row(const struct strip_image *image, uint32_t row, member_set failed)
+{
+    struct cache *cache = image->cache;
+    struct row_check check = {image, row};
+    uint8_t *out = image->bytes + row * BLOCK_BYTES;
+    struct salvage salvage = {
+        cache->array,     image->layout,           image->position,  row, verify_row, &check,
+        .failed = failed, .blameless = UINT32_MAX, .no_repair = true};
+
+    if (image->staged && (take_if_right(&check, image->staged + row * BLOCK_BYTES, out) ||
+                          take_if_right(&check, staging_spare_page(cache->staging), out)))
+        return true;
+    if (!salvage_block(&salvage, image->spare)) {
+        memcpy(out, image->spare, BLOCK_BYTES);
+        return true;
+    }
+    if (row < cache->geometry.data_rows)
+        return false;
+
+    struct summary_place place = summary_place_of(image, row);
+    LOCK_SCOPE(&cache->mutex);
+    summary_build(cache, &place, out);
+    return true;
+}
+
+static void check_run(struct strip_image *image, uint32_t first, uint32_t end, const bool *unread,
+                      member_set source)
+{
+    for (uint32_t row = first; row < end; row++) {
+        struct row_check check = {image, row};
+        uint8_t *bytes = image->bytes + row * BLOCK_BYTES;
+
+        if (!unread[row] && (image->states[row] == ROW_UNUSED || verify_row(&check, bytes)))
+            continue;
+        image->source_was_wrong = true;
+        if (unread[row])
+            memset(bytes, 0, BLOCK_BYTES);
+        if (image->states[row] != ROW_UNUSED && !recover_row(image, row, source))
+            image->states[row] = ROW_LOST;
+    }
+}
+
+void strip_image_load(struct strip_image *image, member_set source)
+{
+    struct cache *cache = image->cache;
+    chunk_ref chunk = NO_CHUNK;
+    bool unread[MAX_ROWS];
+
+    if (source) {
+        source = member_bit(array_pick_reader(cache->array, source));
+        chunk = layout_copy_on(image->layout, image->position, (uint32_t)__builtin_ctz(source));
+    }
+    for (uint32_t row = 0; row < cache->geometry.rows; row++)
+        image->states[row] =
+            row >= cache->geometry.data_rows || image->entries[row].flags ? ROW_GOOD : ROW_UNUSED;
+
+    for (uint32_t first = 0, end; (end = next_run(image, &first)) > first; first = end) {
+        uint64_t start_ns = cache_now_ns(cache);
+        if (source) {
+            read_run(image, chunk, first, end, image->bytes, unread);
+        } else {
+            bool failed = salvage_rows(cache->array, image->layout, image->position, first,
+                                       end - first, image->bytes + first * BLOCK_BYTES);
+            memset(unread + first, failed, end - first);
+        }
+        check_run(image, first, end, unread, source);
+        make_way(image, start_ns);
+    }
+}
+
+/* A member that fails a write is taken out, which the caller sees. */
+void strip_image_write(struct strip_image *image, chunk_ref chunk)
+{
+    for (uint32_t first = 0, end; (end = next_run(image, &first)) > first; first = end) {
+        uint64_t start_ns = cache_now_ns(image->cache);
+        /* The runs may differ from those that were loaded, and old memory must not reach flash. */
+        for (uint32_t row = first; row < end; row++) {
+            if (!counts(image, row))
+                memset(image->bytes + row * BLOCK_BYTES, 0, BLOCK_BYTES);
+        }
+        if (transfer(image, DEVICE_OP_WRITE, chunk, first, end, image->bytes))
+            return;
+        make_way(image, start_ns);
+    }
+}
+
+static bool row_differs(const struct strip_image *image, uint32_t row, bool unread)
+{
+    struct row_check check = {image, row};
+    const uint8_t *found = image->spare + row * BLOCK_BYTES;
+
+    /* Where nothing is right, no copy is made to match another. */
+    if (!counts(image, row) || (image->states[row] == ROW_LOST && !image->whole) ||
+        image->cache->dataless)
+        return false;
+    if (unread)
+        return true;
+    if (memcmp(found, image->bytes + row * BLOCK_BYTES, BLOCK_BYTES) == 0)
+        return false;
+    /* Summaries that were made at different times differ, and each is good. */
+    return image->whole || row < image->cache->geometry.data_rows || !verify_row(&check, found);
+}
+
+uint32_t strip_image_compare(struct strip_image *image, chunk_ref chunk, bool mend)
+{
+    struct array *array = image->cache->array;
+    bool unread[MAX_ROWS];
+    uint32_t wrong = 0;
+
+    for (uint32_t first = 0, end; (end = next_run(image, &first)) > first; first = end) {
+        uint64_t start_ns = cache_now_ns(image->cache);
+        uint32_t wrong_before = wrong;
+
+        read_run(image, chunk, first, end, image->spare, unread);
+        for (uint32_t from = first, to = first + 1; from < end; from = to++) {
+            if (!row_differs(image, from, unread[from]))
+                continue;
+            while (to < end && row_differs(image, to, unread[to]))
+                to++;
+            wrong += to - from;
+            if (mend && transfer(image, DEVICE_OP_WRITE, chunk, from, to, image->bytes))
+                return wrong;
+        }
+        if (wrong > wrong_before && !(image->blameless & member_bit(chunk_member(chunk))))
+            array_blame(array, chunk_member(chunk), true);
+        make_way(image, start_ns);
+    }
+    return wrong;
+}
