@@ -9,7 +9,7 @@ RAID_CASES := $(patsubst tests/sim/raid/%.c,$(BUILD)/tests/sim/%,$(wildcard test
 RAID_RIG := $(patsubst %,$(BUILD)/obj/tests/sim/%.o,raid/rig raid/fake-shelf dice disk fiber host \
 	model pattern report scheduler) $(BUILD)/liblarder.a
 
-$(SIMULATE_RAID): $(BUILD)/obj/tests/sim/raid/simulate.o $(RAID_RIG)
+$(SIMULATE_RAID): $(patsubst %,$(BUILD)/obj/tests/sim/raid/%.o,simulate events) $(RAID_RIG)
 $(RAID_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/raid/%.o \
 		$(BUILD)/obj/tests/sim/raid/cases.o $(RAID_RIG)
 $(SIMULATE_RAID) $(RAID_CASES):
@@ -23,3 +23,6 @@ test-sim: test-sim-raid
 test-sim-raid: $(SIMULATE_RAID) $(RAID_CASES)
 	@$(IN_BUILD) scripts/run-unit-tests 1 $(RAID_CASES)
 	@$(IN_BUILD) $(SIMULATE_RAID) 1 $(if $(SANITIZE),20,150)
+
+$(BUILD)/fuzz/raid: $(filter %.o,$(RAID_RIG))
+$(BUILD)/fuzz/raid: FUZZ_LIBS = $(SIM_LIBS) -Wl,--wrap=checksum_bytes,--wrap=checksum_block

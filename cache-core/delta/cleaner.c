@@ -251,17 +251,16 @@ int cleaner_resume_logging(struct delta *delta)
 static bool work(struct delta *delta, bool idle, int *err)
 {
     struct pressure now = assess(delta);
-    bool urgent =
-        now.abandoned || raid_is_degraded(delta->raid) || delta->shelf->endangered(delta->shelf);
+    bool urgent = now.has_stale_rows && (now.abandoned || raid_is_degraded(delta->raid) ||
+                                         delta->shelf->endangered(delta->shelf));
+    bool reclaims = now.full || (!urgent && (now.log_long || delta->reclaim_end));
 
     if (!now.abandoned && (now.redo_long || now.checkpoint_due))
         *err = ledger_checkpoint(delta);
-    else if (!now.abandoned && (now.full || (!urgent && (now.log_long || delta->reclaim_end))))
+    else if (!now.abandoned && reclaims)
         *err = reclaim(delta, &now);
-    else if (now.has_stale_rows && (urgent || (idle && cleans_when_idle(delta))))
+    else if (urgent || (now.has_stale_rows && idle && cleans_when_idle(delta)))
         *err = sweep(delta, &now);
-    else if (!now.abandoned && now.log_long)
-        *err = reclaim(delta, &now);
     else if (now.abandoned && now.budget_pages >= MIN_BUDGET_PAGES)
         *err = cleaner_resume_logging(delta);
     else

@@ -49,9 +49,10 @@ void range_lock_release(struct range_lock *lock, struct range_hold *holds, size_
     struct range_hold **link = &lock->queue;
     bool awaited = false;
 
+    /* Holds that were taken together are neighbours in the queue. */
+    while (*link && *link != holds)
+        link = &(*link)->next;
     for (size_t i = 0; i < count; i++) {
-        while (*link != &holds[i])
-            link = &(*link)->next;
         awaited |= blocks_another(&holds[i]);
         *link = holds[i].next;
     }

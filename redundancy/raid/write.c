@@ -332,6 +332,7 @@ static int plan_cleaning(struct raid *raid, struct band *band, struct band_rows 
 
 int raid_update_parity(struct raid *raid, const struct band_rows *bands, size_t count)
 {
+    static const struct payload nothing = {(const uint8_t *)"", 0, 0};
     struct workspace {
         struct range_hold holds[UPDATE_MAX_BANDS];
         struct band bands[UPDATE_MAX_BANDS];
@@ -352,7 +353,7 @@ int raid_update_parity(struct raid *raid, const struct band_rows *bands, size_t 
     for (size_t i = 0; !err && i < count; i++)
         err = plan_cleaning(raid, &work->bands[i], bands[i], &work->plans[i]);
     if (!err && count)
-        err = carry_out(work->bands, work->plans, count, &(struct payload){0});
+        err = carry_out(work->bands, work->plans, count, &nothing);
 
     for (size_t i = 0; i < count; i++)
         band_close(&work->bands[i]);
