@@ -1,4 +1,5 @@
 /* The formats that have a request on each line, in columns: plain, MSR Cambridge and SPC. */
+#include <ctype.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -92,6 +93,8 @@ static int parse_disk(struct parser *parser, struct event *event, struct error *
     const char *host = column_text(parser, COLUMN_HOST);
     (void)snprintf(parser->disk, sizeof(parser->disk), "%.200s%s%llu", host, *host ? "_" : "asu",
                    (unsigned long long)number);
+    for (char *letter = parser->disk; *letter; letter++)
+        *letter = (char)tolower((unsigned char)*letter);
     event->disk = parser->disk;
     return 0;
 }

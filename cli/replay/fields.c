@@ -38,6 +38,15 @@ static const char *copy_field(const char *at, char **to, char separator)
     return at;
 }
 
+bool begins_comment(const char *text)
+{
+    if (*text != '#')
+        return false;
+    size_t length = strspn(text + 1, "ABCDEFGHIJKLMNOPQRSTUVWXYZ/0");
+    bool ends_as_error = text[1 + length] == '!' || text[1 + length] == '?';
+    return !(length > 0 && ends_as_error) && strncmp(text, "#N/A", strlen("#N/A")) != 0;
+}
+
 void fields_split(struct fields *fields, const char *line, char separator)
 {
     char *to = fields->storage;
@@ -46,7 +55,7 @@ void fields_split(struct fields *fields, const char *line, char separator)
         while (blank_bytes(line, separator))
             line += blank_bytes(line, separator);
         fields->text[i] = "";
-        if (!*line || *line == '#')
+        if (!*line || begins_comment(line))
             continue;
 
         fields->text[i] = to;

@@ -20,6 +20,9 @@ struct fields {
  * field are dropped, and so is a comment that begins with '#'. */
 void fields_split(struct fields *fields, const char *line, char separator);
 
+/* A '#' begins a comment, but not in a spreadsheet's #VALUE! or #N/A. */
+bool begins_comment(const char *text);
+
 /* Decimal digits only, but for a fraction of zeros. */
 bool field_integer(const char *text, uint64_t *value);
 /* May have a fraction, after a point or a comma, and an exponent. */

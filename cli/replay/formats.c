@@ -103,7 +103,8 @@ static bool is_prose(struct parser *parser, const char *line)
         long double number;
         for (uint32_t i = 0; i < parser->fields.count; i++)
             numbers += field_real(parser->fields.text[i], &number);
-        if (numbers >= 2)
+        bool leading_number = *separator != ' ' && field_real(parser->fields.text[0], &number);
+        if (numbers >= 2 || leading_number)
             return false;
     }
     return true;
@@ -123,7 +124,7 @@ static bool repeats_header(const struct parser *parser)
 int parser_feed(struct parser *parser, const char *line, struct event *event, struct error *error)
 {
     const char *start = line + strspn(line, " \t");
-    if (!*start || *start == '#')
+    if (!*start || begins_comment(start))
         return LINE_IDLE;
 
     if (!parser->format && !adopt_by_request(parser, line)) {

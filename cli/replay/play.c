@@ -247,9 +247,12 @@ int play(struct stage *stage, struct run *run, struct error *error)
     virtual_facts_init(&player.facts);
     run->volumes = calloc(stage->trace->volume_count, sizeof(*run->volumes));
 
-    int err = player.disks && player.buffer && run->volumes
-                  ? open_engine(&player, run, error)
-                  : error_set(error, ENOMEM, "out of memory");
+    if (!player.disks || !player.buffer || !run->volumes) {
+        release(&player);
+        return error_set(error, ENOMEM, "out of memory");
+    }
+
+    int err = open_engine(&player, run, error);
     if (!err)
         err = attach_volumes(&player, error);
     if (!err)

@@ -128,7 +128,7 @@ static void each_disk_is_a_volume(void **state)
 {
     (void)state;
     assert_string_equal(load("0,1,512,r,0\n7,1,512,r,0\n"), "asu0 R 512 512 @0;asu7 R 512 512 @0;");
-    assert_string_equal(load("0,web,0,Read,0,1,0\n0,web,1,Read,0,1,0\n"),
+    assert_string_equal(load("0,web,0,Read,0,1,0\n0,WEB,1,Read,0,1,0\n"),
                         "web_0 R 0 1 @0;web_1 R 0 1 @0;");
     assert_string_equal(load("/a/x.img read 0 1\n/b/x.img read 0 1\n"),
                         "x_img R 0 1 @0;x_img-1 R 0 1 @0;");
@@ -176,6 +176,8 @@ static void what_cannot_be_read_is_named_with_its_line(void **state)
         {"0,1,512,r,0\n0,1,512,r\n", ":2: the time is missing"},
         {"0,1,512,r,0\n0,36028797018963968,512,r,0\n", ":2: the offset"},
         {"0,h,0,Read,0,1,0\n0,h,0,Read,1.2E+10,1,0\n", ":2: the offset \"1.2E+10\""},
+        {"#VALUE!,h,0,Read,0,1,0\n", ":1: the time \"#VALUE!\""},
+        {"1281,h\n0,h,0,Read,0,1,0\n", ":1: \"1281,h\" is not a request"},
         {"fio version 2 iolog\nf jump 0 1\n", ":2: the action \"jump\""},
         {"8,0 0 1 0.0 1 Q R 8 + x [a]\n", ":1: the length \"x\""},
         {"8,0 0 1 0.0 1 Q R 8 + 8 [a]\n8,0 0 1 0.0 1 Q R 8", ":2: the range is missing"},
