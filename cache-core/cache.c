@@ -22,11 +22,12 @@
 #define GROWTH_FACTOR 16U
 #define GROWTH_CHUNKS UINT64_C(65536)
 
-struct geometry geometry_of(uint64_t chunk_bytes, uint64_t flash_chunks, bool encrypted)
+struct geometry geometry_of(uint64_t chunk_bytes, uint64_t first_chunks, uint64_t flash_chunks,
+                            bool encrypted)
 {
     uint32_t rows = (uint32_t)(chunk_bytes / BLOCK_BYTES);
     uint64_t strip_limit = max_u64(GROWTH_FACTOR * flash_chunks, GROWTH_CHUNKS);
-    uint64_t buffers = min_u64(min_u64(STAGED_BYTES / chunk_bytes, flash_chunks / 8), 128);
+    uint64_t buffers = min_u64(min_u64(STAGED_BYTES / chunk_bytes, first_chunks / 8), 128);
 
     return (struct geometry){
         .strip_shift = (uint32_t)__builtin_ctz(rows),
@@ -81,6 +82,8 @@ static void compute_limits(struct cache *cache)
     limits->container_strips = min_u32(max_u32(domains, parity + 1) - parity, MAX_STRIPS);
     limits->reserve_chunks = limits->container_strips + 1;
     limits->low_chunks = limits->reserve_chunks + min_u32(max_u32(smallest / 64, 2), 16);
+    limits->member_chunks =
+        topology_count_chunks(topology, (topology->readable | topology->out) & ~topology->log);
     limits->capacity_blocks = chunks * cache->geometry.data_rows;
     limits->parity_chunks = chunks * cache->options.parity_budget_percent / 100;
     limit_protection(cache);
@@ -168,7 +171,8 @@ int cache_create(struct runtime *runtime, struct array *array, const struct cach
     cache->cipher = shape->cipher;
     cache->read_only = shape->read_only;
     cache->options = *options;
-    cache->geometry = geometry_of(shape->chunk_bytes, shape->peak_chunks, shape->cipher != NULL);
+    cache->geometry = geometry_of(shape->chunk_bytes, shape->first_chunks, shape->peak_chunks,
+                                  shape->cipher != NULL);
     list_init(&cache->volume_list);
     pthread_mutex_init(&cache->mutex, NULL);
     pthread_cond_init(&cache->progress, NULL);

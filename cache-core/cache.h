@@ -30,6 +30,7 @@ struct limits {
     uint32_t container_strips;
     uint32_t reserve_chunks; /* on each member, for copying forward */
     uint32_t low_chunks;     /* reclaim keeps this many free on each member */
+    uint64_t member_chunks;  /* of the SSDs that containers may still name */
     uint64_t capacity_blocks;
     uint64_t dirty_blocks;
     uint64_t parity_chunks;
@@ -107,7 +108,9 @@ struct cache {
     struct log_limit offline_log_limit;
 };
 
-struct geometry geometry_of(uint64_t chunk_bytes, uint64_t flash_chunks, bool encrypted);
+/* Staging follows the size that the array was formatted with, so that it fits after a growth. */
+struct geometry geometry_of(uint64_t chunk_bytes, uint64_t first_chunks, uint64_t flash_chunks,
+                            bool encrypted);
 
 int cache_create(struct runtime *runtime, struct array *array, const struct cache_options *options,
                  struct staging_store *store, struct cache **cache, struct error *error);

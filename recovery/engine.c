@@ -142,7 +142,7 @@ void engine_free(struct engine *engine)
 uint64_t engine_memory_bytes(const struct array_plan *plan, bool encrypted)
 {
     uint64_t chunks = plan->flash_bytes / plan->chunk_bytes;
-    struct geometry geometry = geometry_of(plan->chunk_bytes, chunks, encrypted);
+    struct geometry geometry = geometry_of(plan->chunk_bytes, chunks, chunks, encrypted);
 
     return geometry.flash_blocks * index_bytes_per_slot(encrypted) +
            policy_memory_bytes(geometry.flash_blocks) + chunks * BYTES_PER_CHUNK +

@@ -71,10 +71,7 @@ static int finish_joining(struct engine *engine, uint32_t member, const struct d
                           struct error *error)
 {
     struct cache *cache = engine->cache;
-    uint64_t flash_blocks =
-        topology_count_chunks(&cache->topology, (cache->topology.readable | cache->topology.out) &
-                                                    ~cache->topology.log) *
-        cache->geometry.rows;
+    uint64_t flash_blocks = cache->limits.member_chunks * cache->geometry.rows;
 
     if (flash_blocks > cache->geometry.flash_blocks) {
         cache->geometry.flash_blocks = flash_blocks;
@@ -104,7 +101,7 @@ static int check_growth(const struct engine *engine, const struct device *device
     const struct geometry *geometry = &cache->geometry;
     uint64_t chunks = device->size_bytes / (geometry->rows * BLOCK_BYTES);
 
-    if (geometry->flash_blocks / geometry->rows + chunks > geometry->strip_limit)
+    if (cache->limits.member_chunks + chunks > geometry->strip_limit)
         return error_set(
             error, EFBIG,
             "%s would grow the array more than sixteenfold; drain it, and format a new one",

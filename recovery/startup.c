@@ -22,13 +22,31 @@ struct startup {
     struct engine *engine;
     struct cache *cache;
     struct replay replay;
+    member_set members; /* that were readable when the journal was replayed */
     struct error *error;
 };
+
+/* Lets a second attempt at starting have the same staging memory as the first. */
+struct kept_store {
+    struct staging_store store;
+    struct staging_store *inner;
+    void *memory;
+};
+
+static int map_once(struct staging_store *store, size_t size_bytes, void **memory,
+                    struct error *error)
+{
+    struct kept_store *kept = (struct kept_store *)store;
+    int err = kept->memory ? 0 : kept->inner->map(kept->inner, size_bytes, &kept->memory, error);
+    *memory = kept->memory;
+    return err;
+}
 
 static int read_journal(struct startup *startup)
 {
     struct cache *cache = startup->cache;
 
+    startup->members = cache->topology.readable;
     cache_unlock(cache);
     int err = replay_journal(&startup->replay, startup->error);
     cache_lock(cache);
@@ -107,6 +125,19 @@ static int finish_last_rounds(struct startup *startup)
     return err ? engine_explain(err == -EAGAIN ? -ENODEV : err, startup->error) : 0;
 }
 
+/* The last round may have been accepted for the sake of a copy that has failed since, before it
+ * could be copied. Without that member, the round may count as torn instead. */
+static int confirm_verdict(struct startup *startup)
+{
+    struct cache *cache = startup->cache;
+
+    if (cache->read_only || startup->replay.staged || !startup->replay.applier.fresh_slots.count)
+        return 0;
+    if (commit_flush_members(cache))
+        return engine_explain(-ENODEV, startup->error);
+    return startup->members & ~cache->topology.readable ? -EAGAIN : 0;
+}
+
 static int begin_new_log(struct startup *startup)
 {
     struct cache *cache = startup->cache;
@@ -167,8 +198,8 @@ static int check_memory(const struct engine_setup *setup, struct array *array, s
 static int run_steps(struct startup *startup)
 {
     static int (*const steps[])(struct startup *) = {
-        read_journal,  build_index,   take_ownership, finish_last_rounds,
-        review_losses, begin_new_log, announce,
+        read_journal,    build_index,   take_ownership, finish_last_rounds,
+        confirm_verdict, review_losses, begin_new_log,  announce,
     };
     LOCK_SCOPE(&startup->cache->mutex);
     int err = 0;
@@ -178,15 +209,27 @@ static int run_steps(struct startup *startup)
     return err;
 }
 
-int engine_open(const struct engine_setup *setup, struct engine **opened, struct error *error)
+/* Takes the devices that have failed out of the setup. */
+static void leave_out_failed(struct array *array, struct array_setup *setup, struct device **ssds)
 {
-    struct engine *engine = calloc(1, sizeof(*engine));
-    struct startup startup = {.setup = setup, .engine = engine, .error = error};
-    if (!engine)
-        return error_set(error, ENOMEM, "out of memory");
+    for (uint32_t member = 0; member < MAX_MEMBERS; member++) {
+        struct member_info info;
+        array_member_info(array, member, &info);
+        if (info.record.state != MEMBER_OUT || !info.device)
+            continue;
+        if (setup->log == info.device)
+            setup->log = NULL;
+        for (uint32_t i = 0; i < setup->ssd_count; i++) {
+            if (ssds[i] == info.device)
+                ssds[i] = ssds[--setup->ssd_count];
+        }
+    }
+}
 
-    for (uint32_t i = 0; i < setup->array.ssd_count; i++)
-        setup->array.ssds[i]->timeout_ms = setup->options.ssd_timeout_ms;
+static int try_open(const struct engine_setup *setup, struct engine *engine, struct error *error)
+{
+    struct startup startup = {.setup = setup, .engine = engine, .error = error};
+
     int err = array_open(&setup->array, &engine->array, &startup.replay.past, error);
     if (!err)
         err = check_memory(setup, engine->array, error);
@@ -199,9 +242,41 @@ int engine_open(const struct engine_setup *setup, struct engine **opened, struct
         err = run_steps(&startup);
     }
     applier_free(&startup.replay.applier);
-    if (err)
-        engine_free(engine);
-    else
-        *opened = engine;
     return err;
+}
+
+int engine_open(const struct engine_setup *given, struct engine **opened, struct error *error)
+{
+    struct engine_setup setup = *given;
+    struct kept_store kept = {{map_once}, given->staging, NULL};
+    struct device *ssds[MAX_OFFERED_SSDS];
+
+    if (given->array.ssd_count > MAX_OFFERED_SSDS)
+        return error_set(error, EINVAL, "an array has at most %d SSDs", MAX_SSDS);
+    for (uint32_t i = 0; i < given->array.ssd_count; i++) {
+        ssds[i] = given->array.ssds[i];
+        ssds[i]->timeout_ms = given->options.ssd_timeout_ms;
+    }
+    setup.array.ssds = ssds;
+    setup.staging = given->staging ? &kept.store : NULL;
+
+    for (;;) {
+        struct engine *engine = calloc(1, sizeof(*engine));
+        if (!engine)
+            return error_set(error, ENOMEM, "out of memory");
+        int err = try_open(&setup, engine, error);
+        if (!err) {
+            *opened = engine;
+            return 0;
+        }
+        bool again = err == -EAGAIN && engine->cache;
+        if (again) {
+            leave_out_failed(engine->array, &setup.array, ssds);
+            /* The lease that the first attempt took is this process's own. */
+            setup.array.owner_lives = NULL;
+        }
+        engine_free(engine);
+        if (!again)
+            return err;
+    }
 }

@@ -9,6 +9,8 @@ enum {
     /* The SSDs, the log, and room for a replacement beside the SSD that it replaces. */
     MAX_MEMBERS = MAX_SSDS + 2,
     MEMBER_NAME_BYTES = 16,
+    /* Devices that have left the array may still be listed. */
+    MAX_OFFERED_SSDS = 2 * MAX_MEMBERS,
 };
 
 struct uuid {

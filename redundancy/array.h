@@ -30,6 +30,7 @@ struct array_shape {
     struct cipher *cipher; /* NULL when not encrypted */
     uint64_t chunk_bytes;
     uint64_t journal_bytes;
+    uint64_t first_chunks;
     uint64_t peak_chunks;
     bool read_only;
 };

@@ -8,7 +8,7 @@
 #include "redundancy/array-internal.h"
 
 enum {
-    MAX_OFFERS = 2 * MAX_MEMBERS
+    MAX_OFFERS = MAX_OFFERED_SSDS + 1
 };
 
 struct offer {
@@ -144,6 +144,7 @@ static int adopt_newest(struct assembly *assembly)
     array->shape.uuid = superblock->uuid;
     array->shape.chunk_bytes = superblock->chunk_bytes;
     array->shape.journal_bytes = superblock->journal_bytes;
+    array->shape.first_chunks = superblock->first_chunks;
     array->shape.peak_chunks = superblock->peak_chunks;
     array->durable_round = superblock->anchor.confirmed_round;
     assembly->past->anchor = superblock->anchor;

@@ -93,6 +93,7 @@ static int plan_superblock(const struct format_request *request, struct superblo
             (void)snprintf(member->domain, sizeof(member->domain), "%s", request->domains[i]);
         superblock->peak_chunks += member->chunks;
     }
+    superblock->first_chunks = superblock->peak_chunks;
     return 0;
 }
 

@@ -76,6 +76,7 @@ void superblock_encode(const struct superblock *superblock, struct cipher *ciphe
     put_u64(&out, superblock->generation);
     put_u64(&out, superblock->chunk_bytes);
     put_u64(&out, superblock->journal_bytes);
+    put_u64(&out, superblock->first_chunks);
     put_u64(&out, superblock->peak_chunks);
     put_u32(&out, superblock->ring_chunks);
     put_u32(&out, superblock->ring_points);
@@ -109,6 +110,7 @@ static void get_fields(struct decoder *in, struct superblock *superblock)
     superblock->generation = get_u64(in);
     superblock->chunk_bytes = get_u64(in);
     superblock->journal_bytes = get_u64(in);
+    superblock->first_chunks = get_u64(in);
     superblock->peak_chunks = get_u64(in);
     superblock->ring_chunks = get_u32(in);
     superblock->ring_points = get_u32(in);

@@ -65,8 +65,9 @@ struct superblock {
     uint64_t generation; /* rises with every write */
     uint64_t chunk_bytes;
     uint64_t journal_bytes;
-    uint64_t peak_chunks; /* the most that the array has ever had */
-    uint32_t ring_chunks; /* a member of this many chunks has ring_points points on the ring */
+    uint64_t first_chunks; /* as formatted; they decide the size of staging */
+    uint64_t peak_chunks;  /* the most that the array has ever had */
+    uint32_t ring_chunks;  /* a member of this many chunks has ring_points points on the ring */
     uint32_t ring_points;
     struct journal_anchor anchor;
     uint64_t scrubbed_s; /* when the last scrub ended, by the wall clock */

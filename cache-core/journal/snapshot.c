@@ -55,8 +55,7 @@ static uint64_t allowance_bytes(const struct cache *cache)
 
 static uint64_t fixed_bytes(const struct cache *cache)
 {
-    return snapshot_base_bytes(&cache->geometry,
-                               cache->geometry.flash_blocks / cache->geometry.rows) +
+    return snapshot_base_bytes(&cache->geometry, cache->limits.member_chunks) +
            cache->volume_count * (uint64_t)VOLUME_RECORD_BYTES +
            cache->totals.tags * TAG_RECORD_BYTES;
 }
