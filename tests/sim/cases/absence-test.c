@@ -26,7 +26,7 @@ static void a_stale_ssd_is_not_trusted_and_catches_up(void **state)
 
     (void)state;
     world_start(world);
-    assert_int_equal(read_range(world->volumes, data), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
     assert_true(member_wait_whole(world));
     lose_disk(world, 1);
     cut_power(world);
@@ -113,11 +113,11 @@ static void with_no_ssd_and_nothing_dirty_requests_pass_through(void **state)
     struct world *world = serve_until_every_ssd_fails(true);
 
     (void)state;
-    assert_int_equal(read_range(world->volumes, data), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
     settle(world);
     assert_true(status_of(world).passing_through);
     write_and_flush(world->volumes, data);
-    assert_int_equal(read_range(world->volumes, data), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
     cut_power(world);
 
     /* They still hold the blocks as they were before. */
@@ -135,7 +135,7 @@ static void writes_do_not_pass_through_until_the_state_folder_knows(void **state
 
     (void)state;
     world->host.facts_unwritable = true;
-    assert_int_equal(read_range(world->volumes, data), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
     settle(world);
     assert_int_not_equal(request_write(world->volumes, data), 0);
     assert_int_equal(world->volumes->backend->disk->changes, changes);
@@ -220,7 +220,7 @@ static void the_log_serves_no_hits(void **state)
 
     (void)state;
     for (int round = 0; round < 4; round++)
-        assert_int_equal(read_range(world->volumes, data), 0);
+        assert_int_equal(read_blocks(world->volumes, data), 0);
     assert_int_equal(world->slots[1].disk->reads, reads);
     world_destroy(world);
 }

@@ -19,7 +19,7 @@ static struct world *serve_and_stop(enum identity_kind identity, bool dirty)
     }
     world_start(world);
     EACH_VOLUME (volume, world) {
-        read_range(volume, start);
+        read_blocks(volume, start);
         write_and_flush(volume, data);
         if (!dirty)
             assert_true(admin_drain(volume));
@@ -160,7 +160,7 @@ static void a_drain_that_fails_leaves_the_data_dirty(void **state)
         volume->backend->disk->faults = faults[i];
         assert_false(admin_drain(volume));
         assert_int_equal(volume_status_of(volume).dirty_bytes, data.size_bytes);
-        assert_int_equal(read_range(volume, data), 0);
+        assert_int_equal(read_blocks(volume, data), 0);
         assert_true(admin_drain(&world->volumes[1]));
         volume->backend->disk->faults = (struct disk_faults){0};
         cut_power(world);
@@ -182,7 +182,7 @@ static void after_a_crash_the_cache_is_warm_and_only_dirty_data_is_dirty(void **
     assert_int_equal(volume_status_of(volume).dirty_bytes, start.size_bytes);
 
     uint64_t reads = volume->backend->disk->reads;
-    assert_int_equal(read_range(volume, start) + read_range(volume, data), 0);
+    assert_int_equal(read_blocks(volume, start) + read_blocks(volume, data), 0);
     assert_int_equal(volume->backend->disk->reads, reads);
     world_destroy(world);
 }

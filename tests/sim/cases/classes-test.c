@@ -23,8 +23,8 @@ static struct world *serve_every_class(uint32_t ssd_count)
     tag_range(volume, region_of(CLASS_METADATA), CLASS_METADATA);
     tag_range(volume, region_of(CLASS_HOT), CLASS_HOT);
     tag_range(volume, region_of(CLASS_COLD), CLASS_COLD);
-    read_range(volume, region_of(CLASS_HOT));
-    read_range(volume, region_of(CLASS_COLD));
+    read_blocks(volume, region_of(CLASS_HOT));
+    read_blocks(volume, region_of(CLASS_COLD));
     write_and_flush(volume, region_of(CLASS_METADATA));
     write_and_flush(volume, region_of(CLASS_DIRTY));
     stop(world);
@@ -41,7 +41,7 @@ static uint64_t misses_in(struct world_volume *volume, enum data_class data_clas
 {
     uint64_t before = volume_status_of(volume).read_miss_blocks;
 
-    assert_int_equal(read_range(volume, region_of(data_class)), 0);
+    assert_int_equal(read_blocks(volume, region_of(data_class)), 0);
     return volume_status_of(volume).read_miss_blocks - before;
 }
 
@@ -64,8 +64,8 @@ static void check_failed_set(uint32_t ssd_count, uint32_t failed_set, bool with_
 
     uint64_t hot_misses = misses_in(volume, CLASS_HOT);
     uint64_t cold_misses = misses_in(volume, CLASS_COLD);
-    uint64_t metadata_lost = read_range(volume, region_of(CLASS_METADATA));
-    uint64_t dirty_lost = read_range(volume, region_of(CLASS_DIRTY));
+    uint64_t metadata_lost = read_blocks(volume, region_of(CLASS_METADATA));
+    uint64_t dirty_lost = read_blocks(volume, region_of(CLASS_DIRTY));
 
     assert_int_equal(metadata_lost, failed == ssd_count ? REGION_BLOCKS : 0);
     assert_int_equal(audit_lost(volume), metadata_lost + dirty_lost);
@@ -142,10 +142,10 @@ static void rebuild_takes_the_hottest_of_a_class_first(void **state)
     struct world_volume *volume = world->volumes;
 
     tag_range(volume, all, CLASS_HOT);
-    read_range(volume, all);
+    read_blocks(volume, all);
     settle(world);
     for (int round = 0; round < 20; round++)
-        read_range(volume, hottest);
+        read_blocks(volume, hottest);
     lose_disk(world, 2);
     write_and_flush(volume, (struct range){0, BLOCK_BYTES});
 

@@ -86,7 +86,7 @@ static void salvage_keeps_what_follows_the_damage(void **state)
     world->past_tolerance = true;
     world_start(world);
     assert_int_equal(
-        read_range(world->volumes, (struct range){4 * BLOCK_BYTES, (COMMITS - 4) * BLOCK_BYTES}),
+        read_blocks(world->volumes, (struct range){4 * BLOCK_BYTES, (COMMITS - 4) * BLOCK_BYTES}),
         0);
     world_destroy(world);
 }
@@ -176,7 +176,7 @@ static void with_every_copy_corrupt_dirty_data_is_lost_and_clean_data_fetched(vo
         shape.features |= variant & 2 ? FEATURE_ENCRYPTION : 0;
 
         struct world *world = serve(&shape);
-        read_range(world->volumes, clean);
+        read_blocks(world->volumes, clean);
         write_and_flush(world->volumes, data);
         stop(world);
         corrupt_all_chunks(world);

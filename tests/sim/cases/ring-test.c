@@ -76,7 +76,7 @@ static void assert_all_hits(struct world *world)
 {
     uint64_t misses = volume_status_of(world->volumes).read_miss_blocks;
 
-    assert_int_equal(read_range(world->volumes, all), 0);
+    assert_int_equal(read_blocks(world->volumes, all), 0);
     assert_int_equal(volume_status_of(world->volumes).read_miss_blocks, misses);
 }
 

@@ -71,7 +71,7 @@ void settle(struct world *world)
     scheduler_watch(NULL);
 }
 
-void write_range(struct world_volume *volume, struct range range)
+void write_blocks(struct world_volume *volume, struct range range)
 {
     for (uint64_t done = 0; done < range.size_bytes; done += PIECE_BYTES) {
         struct range piece = {range.offset + done, min_u64(PIECE_BYTES, range.size_bytes - done)};
@@ -81,11 +81,11 @@ void write_range(struct world_volume *volume, struct range range)
 
 void write_and_flush(struct world_volume *volume, struct range range)
 {
-    write_range(volume, range);
+    write_blocks(volume, range);
     assert_int_equal(request_flush(volume), 0);
 }
 
-uint64_t read_range(struct world_volume *volume, struct range range)
+uint64_t read_blocks(struct world_volume *volume, struct range range)
 {
     uint64_t failures = 0;
 

@@ -28,9 +28,9 @@ void stop(struct world *world);
 void settle(struct world *world);
 
 /* Works through a range in pieces. Reading returns how many blocks failed. */
-void write_range(struct world_volume *volume, struct range range);
+void write_blocks(struct world_volume *volume, struct range range);
 void write_and_flush(struct world_volume *volume, struct range range);
-uint64_t read_range(struct world_volume *volume, struct range range);
+uint64_t read_blocks(struct world_volume *volume, struct range range);
 void tag_range(struct world_volume *volume, struct range range, enum data_class data_class);
 
 void lose_disk(struct world *world, uint32_t slot);
