@@ -376,8 +376,8 @@ void run_dir_leave(struct run_dir *run_dir)
 
     if (is_trusted_base(base))
         unlink(link);
-    remove_dead_socket(run_dir->fd, RUN_DIR_CONTROL);
-    remove_dead_socket(run_dir->fd, RUN_DIR_NBD);
+    unlinkat(run_dir->fd, RUN_DIR_CONTROL, 0);
+    unlinkat(run_dir->fd, RUN_DIR_NBD, 0);
     unlinkat(run_dir->fd, LOCK_NAME, 0);
     close(run_dir->lock_fd);
     close(run_dir->fd);

@@ -57,5 +57,5 @@ struct run_dir {
 int run_dir_take(struct run_dir *run_dir, struct error *error);
 /* Gives a listening socket that only the owner can reach. */
 int run_dir_listen(const struct run_dir *run_dir, const char *name, int *fd);
-/* Removes the lock and dead sockets, and a default directory that this leaves empty. */
+/* Removes the lock and the sockets, and a default directory that this leaves empty. */
 void run_dir_leave(struct run_dir *run_dir);

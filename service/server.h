@@ -77,7 +77,3 @@ struct server {
     struct held_device *inventory;
     struct cache_options cache_options;
 };
-
-/* Until recovery/engine.h declares them. */
-int engine_commit(struct engine *engine);
-int engine_remove_spare(struct engine *engine, struct device *device);

@@ -71,7 +71,8 @@ def test_sigterm_makes_unflushed_writes_durable_with_a_client_idle(site, supervi
     client = server.connect()
     model.write_blocks(client, 0, MIB)
     server.stop()
-    assert not (server.run_dir / "staging").exists()
+    assert not list(server.run_dir.iterdir())
+    assert "error" not in server.log()
     model.verify(server.start().connect())
     assert server.status()["dirty_bytes"] == MIB
 
