@@ -16,7 +16,8 @@ bench: all $(BENCH_PROGRAMS) ## measure, in about 15 minutes; SECTIONS="hits wri
 bench-docs: ## write the measured figures to docs/performance.md
 	@$(BENCH) --publish docs
 
-$(BENCH_PROGRAMS): $(BUILD)/bench/%: $(BUILD)/obj/tests/bench/%.o $(BUILD)/liblarder.a
+$(BENCH_PROGRAMS): $(BUILD)/bench/%: $(BUILD)/obj/tests/bench/%.o $(call objects,tests/bench/rig) \
+		$(TEST_ARCHIVES)
 	$(call show,LINK)
 	@mkdir -p $(@D)
-	$(Q)$(LINK) -o $@ $^ $(LIBS)
+	$(Q)$(LINK) -o $@ $^ $(CLI_LIBS) $(LIBS)
