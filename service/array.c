@@ -250,7 +250,7 @@ static void check_domain(const struct server *server, const struct engine_status
                      held->device->path, status->members[i].domain, domain);
 }
 
-/* Only the open array can tell an SSD that has been wiped from one that never belonged. */
+/* A listed SSD with no label has been wiped, was erased when it left, or never belonged. */
 static int judge_listed(struct server *server, const struct array_search *search,
                         struct error *error)
 {
@@ -268,7 +268,8 @@ static int judge_listed(struct server *server, const struct array_search *search
         if (notes_is_retired(&server->notes, ssds->items[i]))
             log_line(LOG_LEVEL_WARNING,
                      "%s has been removed from the array; take it out of ssd=", name.text);
-        else if (search->codes[i] == -ENODATA && !lacks_a_member(&status))
+        else if (search->codes[i] == -ENODATA && !lacks_a_member(&status) &&
+                 !notes_was_listed(&server->notes, ssds->items[i]))
             return error_set(error, ENODATA,
                              "%s is not formatted, and the array is complete without it; take it "
                              "out of ssd=, and use larder add once the server runs",

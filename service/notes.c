@@ -49,7 +49,7 @@ void notes_close(struct notes *notes)
     notes->object = NULL;
 }
 
-static int save(struct notes *notes)
+static void save(struct notes *notes)
 {
     const struct state_dir *state = &notes->server->state;
     json_put_u64(notes->object, "noted_at_ns", wall_ns());
@@ -60,7 +60,10 @@ static int save(struct notes *notes)
                  "the last SSD does, and devices added while serving must be listed by hand",
                  state->path, strerror(-err));
     notes->warned = err;
-    return err;
+    if (err) {
+        struct state_dir fallback = fallback_of(notes->server);
+        (void)state_save_notes(&fallback, notes->uuid.text, notes->object);
+    }
 }
 
 json_t *notes_joined(struct notes *notes)
@@ -75,15 +78,19 @@ bool notes_is_retired(struct notes *notes, const char *path)
     return json_set_has(json_object_get(notes->object, "retired"), path);
 }
 
+bool notes_was_listed(struct notes *notes, const char *path)
+{
+    LOCK_SCOPE(&notes->lock);
+    return json_set_has(json_object_get(notes->object, "listed"),
+                        device_name_for_display(path).text);
+}
+
 static void move_path(struct notes *notes, const char *path, const char *from, const char *to)
 {
     LOCK_SCOPE(&notes->lock);
     json_set_remove(json_array_at(notes->object, from), path);
     json_set_add(json_array_at(notes->object, to), path);
-    if (save(notes)) {
-        struct state_dir fallback = fallback_of(notes->server);
-        (void)state_save_notes(&fallback, notes->uuid.text, notes->object);
-    }
+    save(notes);
 }
 
 void notes_join(struct notes *notes, const char *path)
@@ -105,7 +112,7 @@ void notes_forget(struct notes *notes, const char *path)
         return;
     json_set_remove(joined, path);
     json_set_remove(retired, path);
-    (void)save(notes);
+    save(notes);
 }
 
 bool notes_know_volume(struct notes *notes, const char *name, const char *backend)
@@ -241,5 +248,5 @@ void notes_record_volumes(struct server *server, enum note_occasion occasion)
     json_put_u64(notes->object, "dirty_volumes", survey.dirty_volumes);
     json_put_bool(notes->object, "exact", exact);
     notes->recorded_hash = hash;
-    (void)save(notes);
+    save(notes);
 }

@@ -1,7 +1,7 @@
 /* Keeps the notes of an array or a RAID (see state-dir.h) up to date while it is served.
  *
- * Where state-dir cannot be written, which devices have joined is kept in the run directory, so
- * that at least a restart finds them. Calls are thread-safe.
+ * Where state-dir cannot be written, they are kept in the run directory, so that at least a
+ * restart finds them. Calls are thread-safe.
  */
 #pragma once
 
@@ -27,6 +27,8 @@ void notes_close(struct notes *notes);
 json_t *notes_joined(struct notes *notes);
 /* Whether a command took the device out, so that it is no mistake if it is still listed. */
 bool notes_is_retired(struct notes *notes, const char *path);
+/* Whether the last start went ahead with this path in ssd=. */
+bool notes_was_listed(struct notes *notes, const char *path);
 /* Call before the device is written, so that no crash can hide a member. */
 void notes_join(struct notes *notes, const char *path);
 void notes_retire(struct notes *notes, const char *path);

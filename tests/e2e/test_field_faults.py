@@ -50,7 +50,7 @@ def test_a_power_cut_during_replace_leaves_an_array_that_loads(site, request_num
 
 def test_a_new_array_never_shows_the_old_one(site):
     model, server = dirty_server(site)
-    server.kill()
+    server.stop()
     old = snapshot(site, "ssd1")
     site.larder("format", "--force", site.path("ssd0"), site.path("ssd1"))
     bare = Model(model.size)

@@ -4,6 +4,7 @@ import errno
 import itertools
 import shutil
 
+import nbd
 import pytest
 
 from harness import BLOCK, KIB, MIB, Refused, error_of, keys, wait_until
@@ -126,9 +127,21 @@ def test_without_a_state_dir_the_last_ssd_takes_writing_with_it(site):
     assert "state-dir" in server.log()
     client = write_flushed(model, server)
     server.fault("ssd0", "fail")
-    wait_for_state(server, "ssd0", "failed")
-    assert error_of(client.pwrite, bytes(BLOCK), 0) == errno.EIO
     model.verify(client)
+    wait_until(lambda: error_of(model.write, client, 0, BLOCK, nbd.CMD_FLAG_FUA), "the failure")
+    assert error_of(client.pwrite, bytes(BLOCK), 0) == errno.EIO
+    model.verify(client, BLOCK)
+
+
+def test_an_ssd_that_a_spare_relieved_may_stay_listed_though_it_is_wiped(site):
+    model, server = serve(site, 2, f"spare={site.disk('spare', 8 * MIB)}")
+    write_flushed(model, server)
+    server.fault("ssd1", "fail")
+    wait_until(lambda: server.control("scrub") and server.device("ssd1")["path"].endswith("spare"))
+    server.larder("wait")
+    server.stop()
+    site.disk("ssd1", 8 * MIB)
+    assert server.start().status()["state"] == "healthy"
 
 
 def test_a_spare_is_taken_and_found_again(site):

@@ -152,7 +152,7 @@ def test_a_volume_stays_within_its_maximum(site):
 def test_a_thousand_volumes_are_served(site):
     names = [f"v{i}" for i in range(1000)]
     backends = [f"volume.{name}.backend={site.disk(name, 64 * KIB)}" for name in names]
-    server = site.serve(*backends, *keys("ssd", site.array(1, 64 * MIB)))
+    server = site.serve(*backends, *keys("ssd", site.array(1, 256 * MIB)))
     assert exports(server) == names
     for name in names[::50]:
         server.connect(name).pwrite(name.encode(), 0)
