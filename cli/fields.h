@@ -67,3 +67,10 @@ static inline json_t *json_named(const json_t *object, const char *list, const c
             return json_array_get(items, i);
     return NULL;
 }
+
+/* How much of a RAID member its rebuild must write. */
+static inline uint64_t member_bytes(const json_t *status, const json_t *member)
+{
+    const json_t *volume = json_named(status, "volumes", json_text_at(member, "volume"));
+    return json_u64_at(json_child(volume, "raid"), "member_bytes");
+}

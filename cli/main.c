@@ -1,7 +1,9 @@
 /* The `larder` command: finds the subcommand and runs it. */
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "cli/commands.h"
 #include "cli/help.h"
@@ -162,8 +164,19 @@ static int dispatch(int argc, char **argv)
     return command ? command_run(command, argc, argv) : refuse_command(argv[0]);
 }
 
+/* A device that got the number of a closed standard stream would have messages written over it. */
+static bool fill_standard_streams(void)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) != fd)
+            return false;
+    return true;
+}
+
 int main(int argc, char **argv)
 {
+    if (!fill_standard_streams())
+        return EXIT_FAILED;
     int status = dispatch(argc - 1, argv + 1);
     /* A script must not take output that was cut short for the whole. */
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == EXIT_OK)

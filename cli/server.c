@@ -73,7 +73,7 @@ int server_status(const struct server *server, bool histograms, json_t **status,
 static void show_progress(const struct server *server, const struct watch *watch,
                           struct progress *progress, uint64_t *most_left_bytes)
 {
-    json_t *status;
+    json_t *status = NULL;
     if (!progress->enabled || !watch->measure || server_status(server, false, &status, NULL))
         return;
     uint64_t left_bytes = 0;

@@ -56,15 +56,16 @@ static void tidy_path(char *path)
 static int resolve_path(const char *text, const char *directory, char **resolved)
 {
     char current[PATH_MAX];
+    const char *home = getenv("HOME");
     if (text[0] == '/') {
         directory = "";
-    } else if (strncmp(text, "~/", 2) == 0 && getenv("HOME")) {
-        directory = getenv("HOME");
+    } else if (strncmp(text, "~/", 2) == 0 && home) {
+        directory = home;
         text += 2;
     } else if (!directory) {
         directory = getcwd(current, sizeof(current));
         if (!directory)
-            return -errno;
+            return -ENOENT;
     }
     if (strlen(directory) + strlen(text) + 1 >= PATH_MAX)
         return -ENAMETOOLONG;

@@ -117,12 +117,11 @@ const struct setting *setting_find(const char *key);
 int setting_unknown(const char *key, struct error *error);
 
 /* Sets any key. A repeated key such as ssd= adds a value, and a new NAME makes a volume. */
-int settings_set(struct settings *settings, const char *key, const char *value,
-                 struct error *error);
+int settings_set(struct settings *settings, const char *key, const char *text, struct error *error);
 /* The same for "KEY=VALUE". */
 int settings_assign(struct settings *settings, const char *assignment, struct error *error);
 /* As `larder set`: refuses a key that is not SETTING_LIVE, and a volume that does not exist. */
-int settings_change(struct settings *settings, const char *key, const char *value,
+int settings_change(struct settings *settings, const char *key, const char *text,
                     struct error *error);
 /* Lets what follows override SETTING_ONCE keys. Relative paths will be relative to `directory`,
  * which may be NULL. */

@@ -12,6 +12,3 @@ $(BUILD)/tools/promtool:
 
 test-metrics: all $(BUILD)/tools/promtool ## check the metrics and the alert rules with promtool
 	@$(IN_BUILD) $(PYTEST) $(PYTEST_FLAGS) tests/e2e/test_metrics.py
-
-# The command links before the whole library is there; a call to what is missing crashes.
-$(BUILD)/larder: CLI_LIBS += -no-pie -Wl,--unresolved-symbols=ignore-all

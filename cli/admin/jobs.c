@@ -35,13 +35,11 @@ void measure_rebuild(const json_t *status, const char *volume, uint64_t *left_by
     size_t index;
     json_t *item;
     json_array_foreach (json_object_get(status, "devices"), index, item) {
-        const json_t *raid =
-            json_child(json_named(status, "volumes", json_text_at(item, "volume")), "raid");
         if (json_text_is(item, "state", "leaving"))
             *left_bytes += json_u64_at(item, "used_bytes");
         if (json_text_is(item, "state", "rebuilding"))
             *left_bytes +=
-                minus_u64(json_u64_at(raid, "member_bytes"), json_u64_at(item, "rebuilt_bytes"));
+                minus_u64(member_bytes(status, item), json_u64_at(item, "rebuilt_bytes"));
     }
     json_array_foreach (json_object_get(status, "volumes"), index, item) {
         const json_t *raid = json_child(item, "raid");
@@ -92,9 +90,18 @@ static int run_wait(const struct invocation *call)
 {
     struct watch watch = {.label = "rebuilding", .measure = measure_rebuild};
     int status = run_job(call, &watch, NULL);
-    if (status == EXIT_OK)
+    if (status != EXIT_OK)
+        return status;
+
+    JSON_SCOPE(now) = NULL;
+    if (server_run_status(call, false, &now))
+        return EXIT_FAILED;
+    if (json_text_is(now, "state", "healthy"))
         say("redundancy is whole");
-    return status;
+    else
+        say("all that can be rebuilt has been, but the state is %s; see larder status",
+            json_text_at(now, "state"));
+    return EXIT_OK;
 }
 
 static int run_scrub(const struct invocation *call)

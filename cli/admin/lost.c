@@ -32,7 +32,7 @@ static int find_owners(const json_t *volume, json_t **found, struct error *error
 /* Gives the volume `owners` and `notes`. */
 static void add_owners(json_t *volume)
 {
-    json_t *found;
+    json_t *found = NULL;
     struct error error;
     if (!json_array_size(json_object_get(volume, "ranges")) || !*json_text_at(volume, "uri"))
         return;

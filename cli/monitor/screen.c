@@ -76,14 +76,11 @@ static void print_classes(const json_t *classes)
 
 static void add_device(struct table *table, const json_t *status, const json_t *device)
 {
-    const json_t *raid =
-        json_child(json_named(status, "volumes", json_text_at(device, "volume")), "raid");
     table_add(table, "%s", json_text_at(device, "name"));
     if (json_text_is(device, "state", "rebuilding"))
         table_add(
             table, "rebuilding %s",
-            percent_text(json_u64_at(device, "rebuilt_bytes"), json_u64_at(raid, "member_bytes"))
-                .text);
+            percent_text(json_u64_at(device, "rebuilt_bytes"), member_bytes(status, device)).text);
     else
         table_add(table, "%s", json_text_at(device, "state"));
 

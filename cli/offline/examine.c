@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "cli/fields.h"
+#include "cli/offline/leases.h"
 #include "cli/output.h"
 #include "common/settings.h"
 #include "recovery/engine.h"
@@ -24,12 +25,17 @@ __attribute__((format(printf, 2, 3))) static void add_problem(json_t *report, co
 }
 
 /* A device that was left out is no damage, but one that was given and cannot be used is. */
-static void add_device(json_t *report, const char *name, const struct device *device, bool failed)
+static void add_device(json_t *report, const char *name, const struct device *device, bool failed,
+                       bool catching_up)
 {
+    const char *state = catching_up ? "incomplete" : "online";
+    if (!device || failed)
+        state = device ? "failed" : "missing";
+
     json_t *row = json_object();
     json_put_text(row, "name", name);
     json_put_text(row, "path", device ? device->path : NULL);
-    json_put_text(row, "state", !device ? "missing" : failed ? "failed" : "online");
+    json_put_text(row, "state", state);
     json_put_u64(row, "size_bytes", device ? device->size_bytes : 0);
     json_array_append_new(json_array_at(report, "devices"), row);
     if (device && failed)
@@ -114,7 +120,8 @@ static void describe_array(struct engine *engine, json_t *report)
 
     for (uint32_t i = 0; i < status.member_count; i++) {
         const struct member_status *member = &status.members[i];
-        add_device(report, member->name, member->device, member->health == MEMBER_HEALTH_FAILED);
+        add_device(report, member->name, member->device, member->health == MEMBER_HEALTH_FAILED,
+                   member->health == MEMBER_HEALTH_JOINING);
         if (member->checksum_errors || member->io_errors)
             add_problem(report, "%s gave %" PRIu64 " bad checksums and %" PRIu64 " I/O errors",
                         member->name, member->checksum_errors, member->io_errors);
@@ -152,7 +159,8 @@ void examine_array(const struct examination *examination, json_t *report)
 {
     struct engine *engine;
     struct error error;
-    if (open_array(examination, &engine, &error)) {
+    if (leases_check(examination->devices, examination->count, &error) ||
+        open_array(examination, &engine, &error)) {
         add_problem(report, "%s", error.text);
         return;
     }
@@ -180,7 +188,8 @@ static void describe_raid(struct raid *raid, json_t *report)
     add_lost(report, status.lost_bytes);
     for (uint32_t i = 0; i < status.shape.member_count; i++) {
         const struct raid_member_status *member = &status.members[i];
-        add_device(report, member->name, member->device, member->health == RAID_MEMBER_FAILED);
+        add_device(report, member->name, member->device, member->health == RAID_MEMBER_FAILED,
+                   member->health == RAID_MEMBER_REBUILDING);
     }
 }
 

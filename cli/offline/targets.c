@@ -9,6 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "cli/offline/leases.h"
 #include "common/devices/names.h"
 #include "common/devices/probe.h"
 #include "common/units.h"
@@ -124,7 +125,7 @@ int targets_open(struct targets *targets, const struct string_list *paths, enum 
         if (!err && targets->devices[i])
             err = check_contents(targets, i, kind, force, error);
     }
-    return err;
+    return err ? err : leases_check(targets->devices, targets->count, error);
 }
 
 static int sync_directory_of(const char *path)
@@ -186,7 +187,8 @@ int targets_prepare(struct targets *targets, struct error *error)
         if (!targets->devices[i])
             err = size_file(targets, i, error);
     for (uint32_t i = 0; i < targets->count && !err; i++) {
-        if (targets->devices[i]->size_bytes != targets->outlines[i].size_bytes)
+        if (targets->devices[i] &&
+            targets->devices[i]->size_bytes != targets->outlines[i].size_bytes)
             err = size_file(targets, i, error);
         if (!err && targets->foreign[i])
             err = erase_signatures(targets->devices[i], error);

@@ -152,6 +152,8 @@ static void print_report(const struct invocation *call, const struct settings *s
     json_array_foreach (json_object_get(all, "notes"), index, note)
         say("Note: %s", json_string_value(note));
     putchar('\n');
+    if (!settings->run_dir && !settings->socket && !settings->listen)
+        say("RUN-DIR stands for the run directory, which run-dir= would fix:");
     say_command(line);
 }
 

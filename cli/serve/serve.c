@@ -38,6 +38,7 @@ struct supervisor {
     struct server server;
     struct signals signals;
     bool has_served;
+    bool stopping; /* the server died as it was to stop; its successor only saves its writes */
     uint32_t failed_starts;
     uint32_t pause_ms;
 };
@@ -172,6 +173,10 @@ static int stop(struct supervisor *supervisor, struct child *child)
 
     if (child->wait_status == 0 || (!child->ready && !supervisor->has_served))
         return EXIT_OK;
+    if (WIFSIGNALED(child->wait_status) && !killed && !supervisor->stopping) {
+        supervisor->stopping = true;
+        return KEEP_SERVING;
+    }
     return fail("nbdkit %s before it had made everything durable; acknowledged writes are kept in "
                 "%s, so serve again before a reboot",
                 describe_end(child->wait_status).text, supervisor->stack.settings.run_dir);
@@ -210,6 +215,9 @@ static int run_once(struct supervisor *supervisor)
     struct error error;
     if (start(supervisor, &child, &error))
         return fail_with(&error);
+
+    if (supervisor->stopping)
+        return stop(supervisor, &child);
 
     uint64_t started_ns = now_ns();
     enum child_event event;
