@@ -13,6 +13,11 @@
 #include "common/log.h"
 #include "common/units.h"
 
+enum {
+    /* A healthy flush may have to wait for what others wrote to the same drive or file system. */
+    FLUSH_TIMEOUTS = 3
+};
+
 struct file_device {
     struct device device;
     struct local_file local;
@@ -85,6 +90,10 @@ static int explain(struct file_device *file, int err)
 static struct ring_job make_job(struct file_device *file, enum device_op op, void *buffer,
                                 uint64_t size_bytes, uint64_t offset)
 {
+    uint64_t timeout_ms = file->local.direct ? file->device.timeout_ms : 0;
+    if (op == DEVICE_OP_FLUSH)
+        timeout_ms = min_u64(timeout_ms * FLUSH_TIMEOUTS, UINT32_MAX);
+
     return (struct ring_job){
         .fd = file->local.fd,
         .op = op,
@@ -92,7 +101,7 @@ static struct ring_job make_job(struct file_device *file, enum device_op op, voi
         .size_bytes = size_bytes,
         .offset = offset,
         .bounce = (uintptr_t)buffer % file->local.sector_bytes != 0,
-        .timeout_ms = file->local.direct ? file->device.timeout_ms : 0,
+        .timeout_ms = (uint32_t)timeout_ms,
         .abandoned = &file->abandoned,
     };
 }
