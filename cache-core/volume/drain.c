@@ -9,6 +9,9 @@
 #include "cache-core/volume/destage.h"
 #include "cache-core/volume/order.h"
 
+/* So many in a row mean a dead backend, not a few bad sectors. */
+#define MAX_FAILED_TURNS 4U
+
 static int drain_order(struct volume *volume, uint32_t place, const struct cancel *cancel)
 {
     int err = 0;
@@ -24,6 +27,7 @@ static int drain_order(struct volume *volume, uint32_t place, const struct cance
 
 static int drain_owed(struct volume *volume, const struct cancel *cancel)
 {
+    uint32_t failed_turns = 0;
     int first_err = 0;
 
     /* What an earlier batch wrote may be older than what is owed. */
@@ -34,8 +38,9 @@ static int drain_owed(struct volume *volume, const struct cancel *cancel)
             return err;
         err = destage_turn(volume, BATCH_OWED, PACE_DRAIN);
         first_err = first_err ? first_err : err;
-        if (first_err && (!volume->destager.batch || volume->destager.failing ||
-                          volume->cache->state == ARRAY_DOWN))
+        failed_turns = volume->destager.failing ? failed_turns + 1 : 0;
+        if (first_err && (!volume->destager.batch || failed_turns == MAX_FAILED_TURNS ||
+                          err == -ETIMEDOUT || volume->cache->state == ARRAY_DOWN))
             return first_err;
     }
     return 0;

@@ -11,8 +11,11 @@
 #include "cache-core/volume/deferral.h"
 #include "common/scratch.h"
 
+#define RETRY_NS (5 * NS_PER_S)
+
 enum {
-    WAVE_REQUESTS = 32
+    WAVE_REQUESTS = 32,
+    MAX_FAILED_RETRIES = 48,
 };
 
 struct group {
@@ -28,6 +31,8 @@ struct group {
     struct deferring_device deferring;
     struct device_request requests[WAVE_REQUESTS];
     uint32_t request_count;
+    uint32_t failures;
+    uint64_t retry_until_ns;
     int err;
 };
 
@@ -100,20 +105,47 @@ static int load_durable(struct group *group)
     return !err && cache->state == ARRAY_DOWN ? -ENODEV : err;
 }
 
+static bool may_retry(const struct group *group, const struct device_request *request)
+{
+    return request->result == -EIO && group->failures < MAX_FAILED_RETRIES &&
+           cache_now_ns(group->volume->cache) < group->retry_until_ns;
+}
+
+/* A bad sector fails a whole run, so the run is tried again in halves. */
+static void settle_request(struct group *group, const struct device_request *request)
+{
+    uint64_t at = (uint64_t)((uint8_t *)request->buffer - group->data);
+    struct span span = span_of(request->size_bytes, at);
+
+    if (!request->result) {
+        group->volume->backend.written_bytes += request->size_bytes;
+        return;
+    }
+    group->failures++;
+    if (span.end - span.first == 1 || !may_retry(group, request)) {
+        for (uint64_t i = span.first; i < span.end; i++)
+            group->items[i].written = false;
+        group->err = group->err ? group->err : request->result;
+        return;
+    }
+
+    uint64_t first_bytes = (span.first + span.end) / 2 * BLOCK_BYTES - at;
+    struct device_request halves[2] = {*request, *request};
+    halves[0].size_bytes = first_bytes;
+    halves[1].size_bytes -= first_bytes;
+    halves[1].offset += first_bytes;
+    halves[1].buffer = (uint8_t *)request->buffer + first_bytes;
+    device_run(halves, COUNT_OF(halves));
+    settle_request(group, &halves[0]);
+    settle_request(group, &halves[1]);
+}
+
 static void run_requests(struct group *group)
 {
+    group->retry_until_ns = cache_now_ns(group->volume->cache) + RETRY_NS;
     device_run(group->requests, group->request_count);
-    for (const struct device_request *request = group->requests;
-         request < group->requests + group->request_count; request++) {
-        uint64_t at = (uint64_t)((uint8_t *)request->buffer - group->data);
-        struct span span = span_of(request->size_bytes, at);
-
-        group->volume->backend.written_bytes += request->result ? 0 : request->size_bytes;
-        for (uint64_t i = span.first; request->result && i < span.end; i++)
-            group->items[i].written = false;
-        if (!group->err)
-            group->err = request->result;
-    }
+    for (uint32_t i = 0; i < group->request_count; i++)
+        settle_request(group, &group->requests[i]);
     group->request_count = 0;
 }
 
@@ -208,6 +240,7 @@ int write_back_group(struct volume *volume, struct batch *batch, struct group_li
     group.items = batch->items + batch->next;
     group.count = count_items(volume, batch, limits);
     group.request_count = 0;
+    group.failures = 0;
     group.err = 0;
     batch->next += group.count;
 
