@@ -85,7 +85,13 @@ static void compute_limits(struct cache *cache)
     limits->member_chunks =
         topology_count_chunks(topology, (topology->readable | topology->out) & ~topology->log);
     limits->capacity_blocks = chunks * cache->geometry.data_rows;
-    limits->parity_chunks = chunks * cache->options.parity_budget_percent / 100;
+
+    /* The budget is a share of what holds data or parity: not of free chunks, nor of summaries. */
+    uint64_t idle_chunks =
+        (uint64_t)__builtin_popcount(topology_ssds(topology)) * limits->low_chunks +
+        3 * (uint64_t)limits->container_strips;
+    limits->parity_chunks = minus_u64(chunks, idle_chunks) * cache->geometry.data_rows /
+                            cache->geometry.rows * cache->options.parity_budget_percent / 100;
     limit_protection(cache);
 
     cache->survey_wanted = true;

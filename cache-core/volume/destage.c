@@ -17,7 +17,8 @@
 #define TURN_BLOCKS 8192U
 /* Dirty data rests this long before idle destage takes it, in case it is overwritten or trimmed. */
 #define SETTLE_NS NS_PER_S
-#define FIRST_BACKOFF_NS (100 * NS_PER_MS)
+#define FIRST_BACKOFF_NS (20 * NS_PER_MS)
+#define LONGEST_REST_NS (100 * NS_PER_MS)
 #define LAST_BACKOFF_NS (5 * NS_PER_S)
 /* Beside busy clients, idle destage rests this many times as long as it has worked. */
 #define REST_FACTOR 30U
@@ -91,6 +92,8 @@ static void note_result(struct volume *volume, int err)
     if (!err && destager->failing)
         log_event(LOG_LEVEL_INFO, "backend-recovered", "volume \"%s\" is destaging again",
                   volume->record.name);
+    if (!destager->failing)
+        destager->failing_since_ns = cache_now_ns(volume->cache);
     destager->failing = err != 0;
     destager->backoff_ns =
         err ? min_u64(max_u64(2 * destager->backoff_ns, FIRST_BACKOFF_NS), LAST_BACKOFF_NS) : 0;
@@ -297,10 +300,10 @@ bool destage_step(struct cache *cache)
     uint64_t now_ns = cache_now_ns(cache);
     destager->stuck = err && !destager->failing;
     if (destager->stuck)
-        destager->rest_until_ns = now_ns + FIRST_BACKOFF_NS;
+        destager->rest_until_ns = now_ns + LONGEST_REST_NS;
     else if (!err && !pressed && cache_is_busy(cache))
         destager->rest_until_ns =
-            now_ns + min_u64(REST_FACTOR * (now_ns - start_ns), FIRST_BACKOFF_NS);
+            now_ns + min_u64(REST_FACTOR * (now_ns - start_ns), LONGEST_REST_NS);
     destager_leave(volume);
     return true;
 }

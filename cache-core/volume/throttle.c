@@ -10,6 +10,7 @@
 #define PACING_PERCENT 85U
 #define LONGEST_PACE_NS (300 * NS_PER_MS)
 #define SHORTEST_PACE_NS (200 * NS_PER_US)
+#define OUTAGE_NS (5 * NS_PER_S)
 #define PATIENCE_NS (400 * NS_PER_MS)
 
 uint64_t throttle_dirty_limit(const struct cache *cache)
@@ -117,37 +118,61 @@ static void pace(struct volume *volume, uint64_t blocks)
     cache_lock(cache);
 }
 
-/* Returns an error if destage failed. */
-static int await_destage(struct volume *volume)
+/* A backend that restarts fails once or twice, which writers should not have to notice. */
+static bool backend_is_down(const struct volume *volume)
 {
-    if (!volume->destager.busy)
-        return destage_help(volume);
-    cache_await_progress(volume->cache, 50 * NS_PER_MS);
+    const struct destager *destager = &volume->destager;
+    return destager->failing &&
+           cache_now_ns(volume->cache) >= destager->failing_since_ns + OUTAGE_NS;
+}
+
+/* Returns false if there is no use in waiting for destage. */
+static bool await_destage(struct volume *volume)
+{
+    const struct destager *destager = &volume->destager;
+
+    if (destager->busy ||
+        (destager->failing && cache_now_ns(volume->cache) < destager->rest_until_ns)) {
+        cache_await_progress(volume->cache, 50 * NS_PER_MS);
+        return !backend_is_down(volume);
+    }
+    return !destage_help(volume) || (destager->failing && !backend_is_down(volume));
+}
+
+static int await_lag(struct volume *volume)
+{
+    while (lags_too_far(volume) && volume->cache->state == ARRAY_UP) {
+        int err = cache_check_cancel(volume->cache, NULL);
+        if (err || !await_destage(volume))
+            return err ? err : -EIO;
+    }
+    return 0;
+}
+
+/* Going round an order means draining it, and going round to a failing backend means failing. */
+static int await_room(struct volume *volume)
+{
+    struct cache *cache = volume->cache;
+    uint64_t deadline_ns = cache_now_ns(cache) + PATIENCE_NS;
+
+    while (flash_load_percent(volume) >= 100) {
+        bool is_patient =
+            volume->order || volume->destager.failing || cache_now_ns(cache) < deadline_ns;
+        if (!is_patient || volume->held || !volume_dirty_blocks(volume) || !is_to_blame(volume) ||
+            cache->state != ARRAY_UP || cache->interrupted || backend_is_down(volume) ||
+            !await_destage(volume))
+            return -ENOSPC;
+    }
     return 0;
 }
 
 int throttle_wait(struct volume *volume, struct span span)
 {
-    struct cache *cache = volume->cache;
     uint64_t blocks = count_new_dirty(volume, span);
 
-    cache_wake_job(cache, JOB_DESTAGE);
+    cache_wake_job(volume->cache, JOB_DESTAGE);
     if (blocks && is_to_blame(volume) && !volume->held && !volume->destager.failing)
         pace(volume, blocks);
-
-    while (lags_too_far(volume) && cache->state == ARRAY_UP) {
-        int err = cache_check_cancel(cache, NULL);
-        if (err || await_destage(volume))
-            return err ? err : -EIO;
-    }
-
-    /* Going round an order means draining it, which takes far longer than waiting for room. */
-    uint64_t deadline_ns = cache_now_ns(cache) + PATIENCE_NS;
-    while (blocks && flash_load_percent(volume) >= 100) {
-        if (volume->held || volume->destager.failing || !volume_dirty_blocks(volume) ||
-            !is_to_blame(volume) || cache->state != ARRAY_UP || cache->interrupted ||
-            (!volume->order && cache_now_ns(cache) >= deadline_ns) || await_destage(volume))
-            return -ENOSPC;
-    }
-    return 0;
+    int err = await_lag(volume);
+    return err || !blocks ? err : await_room(volume);
 }

@@ -80,6 +80,7 @@ struct destager {
     bool accepts_loss;
     uint64_t marked_round; /* has the last clean marks */
     struct batch *batch;
+    uint64_t failing_since_ns;
     uint64_t backoff_ns;
     uint64_t rest_until_ns;
     uint64_t block_ns;      /* what a block has cost lately */
