@@ -71,6 +71,7 @@ struct engine {
     struct device *spares[MAX_SSDS];
     uint32_t spare_count;
     struct rejoin rejoins[MAX_MEMBERS];
+    uint64_t next_rescue_ns;
     uint32_t next_volume; /* for jobs that take the volumes in turn */
 
     bool stopping;

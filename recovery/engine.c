@@ -104,11 +104,17 @@ int engine_stop(struct engine *engine)
         return 0;
 
     LOCK_SCOPE(&cache->mutex);
-    cache->interrupted = false;
+    /* With no SSD left, what is staged is worth destaging now. More would take too long. */
+    cache->interrupted =
+        cache->state != ARRAY_UP &&
+        cache->totals.dirty > (uint64_t)cache->geometry.staging_buffers * cache->geometry.rows;
     int err = offline_pass_through(cache);
     LIST_EACH (link, &cache->volume_list) {
         struct volume *volume = CONTAINER_OF(link, struct volume, link);
-        int volume_err = volume->serving && cache->state != ARRAY_DOWN ? stop_volume(volume) : 0;
+        int volume_err =
+            volume->serving && (cache->state == ARRAY_UP || cache->state == ARRAY_PASSING)
+                ? stop_volume(volume)
+                : 0;
         err = err ? err : volume_err;
     }
     commit_make_room(cache);

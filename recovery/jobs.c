@@ -8,6 +8,7 @@
 #include "cache-core/journal/commit.h"
 #include "cache-core/volume/backend.h"
 #include "cache-core/volume/destage.h"
+#include "cache-core/volume/offline.h"
 #include "recovery/members.h"
 #include "recovery/rebuild.h"
 #include "recovery/retag.h"
@@ -78,9 +79,23 @@ static bool volume_step(struct engine *engine)
     return false;
 }
 
+/* Dirty data that is left with no working SSD should not wait for a client to need the backend. */
+static bool rescue_step(struct engine *engine)
+{
+    struct cache *cache = engine->cache;
+
+    if (cache->state == ARRAY_UP || cache->emptying || !cache->totals.dirty ||
+        cache_now_ns(cache) < engine->next_rescue_ns)
+        return false;
+    offline_mark_lost(cache);
+    bool rescued = !cache->totals.lost && !offline_pass_through(cache);
+    engine->next_rescue_ns = cache_now_ns(cache) + NS_PER_S;
+    return rescued;
+}
+
 static bool backend_step(struct engine *engine)
 {
-    bool destaged = destage_step(engine->cache);
+    bool destaged = destage_step(engine->cache) || rescue_step(engine);
     bool tended = volume_step(engine);
     /* A member that hangs can hold a thread for long, and this job has several. */
     return members_rejoin_step(engine) || destaged || tended;

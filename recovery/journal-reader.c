@@ -154,6 +154,18 @@ bool journal_find_later(struct journal_reader *reader, uint64_t page, uint64_t r
     return false;
 }
 
+member_set journal_find_lacking(struct journal_reader *reader, uint64_t page)
+{
+    struct page_header header;
+    member_set lacking = 0;
+
+    EACH_MEMBER (member, reader->complete & array_readable(reader->journal->array)) {
+        if (!read_copy(reader, member, page, 1, &header))
+            lacking |= member_bit(member);
+    }
+    return lacking;
+}
+
 uint64_t journal_reader_bad_copies(const struct journal_reader *reader)
 {
     return reader->bad_copies;

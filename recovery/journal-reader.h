@@ -23,5 +23,8 @@ bool journal_read_round(struct journal_reader *reader, uint64_t page, struct fou
  * once. It checks each of the next few hundred pages, and ever fewer of those beyond. */
 bool journal_find_later(struct journal_reader *reader, uint64_t page, uint64_t round);
 
+/* The members that should have this page, and do not. */
+member_set journal_find_lacking(struct journal_reader *reader, uint64_t page);
+
 /* How many copies of pages were wrong where another was right. */
 uint64_t journal_reader_bad_copies(const struct journal_reader *reader);

@@ -210,7 +210,7 @@ static bool is_emptied(struct engine *engine, void *context)
 
     cache_refresh(engine->cache);
     return !(engine->cache->topology.leaving & member_bit(member)) ||
-           !info_of(engine, member).used_chunks;
+           !topology_ssds(&engine->cache->topology) || !info_of(engine, member).used_chunks;
 }
 
 static int empty_member(struct engine *engine, uint32_t member, const struct cancel *cancel,
@@ -219,11 +219,15 @@ static int empty_member(struct engine *engine, uint32_t member, const struct can
     struct cache *cache = engine->cache;
 
     if (!(topology_ssds(&cache->topology) & ~member_bit(member)))
-        return error_set(error, EBUSY,
-                         "%s is the last SSD; add another first, or drain and stop the server",
-                         info_of(engine, member).name);
+        return error_set(
+            error, EBUSY,
+            "%s is the last working device; add an SSD first, or drain and stop the server",
+            info_of(engine, member).name);
     array_set_leaving(engine->array, member, true);
     int err = rebuild_until(engine, is_emptied, &member, cancel);
+    /* The others have failed meanwhile. */
+    if (!err && (cache->topology.leaving & member_bit(member)) && !topology_ssds(&cache->topology))
+        err = -ENOSPC;
     if (err && err != -ESHUTDOWN)
         array_set_leaving(engine->array, member, false);
     if (err == -ENOSPC)
@@ -425,10 +429,33 @@ bool members_rejoin_step(struct engine *engine)
     return false;
 }
 
+static bool is_replaced(const struct engine *engine, uint32_t member)
+{
+    EACH_MEMBER (other, engine->cache->topology.placeable) {
+        if (strcmp(info_of(engine, other).name, info_of(engine, member).name) == 0)
+            return true;
+    }
+    return false;
+}
+
+static bool is_done_with(struct engine *engine, uint32_t member)
+{
+    if (engine->cache->topology.leaving & member_bit(member))
+        return !info_of(engine, member).used_chunks;
+    return is_replaced(engine, member) && !lost_depends_on(engine->cache, member);
+}
+
 bool members_retire_step(struct engine *engine)
 {
-    EACH_MEMBER (member, engine->administering ? 0 : engine->cache->topology.leaving) {
-        if (info_of(engine, member).used_chunks)
+    const struct topology *topology = &engine->cache->topology;
+
+    EACH_MEMBER (member, engine->administering ? 0 : topology->leaving | topology->out) {
+        /* With no other SSD left, one that was leaving has to stay. */
+        if (!topology_ssds(topology) && (topology->leaving & member_bit(member))) {
+            array_set_leaving(engine->array, member, false);
+            return true;
+        }
+        if (!is_done_with(engine, member))
             continue;
         engine_begin_admin(engine);
         (void)retire(engine, member);

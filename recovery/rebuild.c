@@ -155,11 +155,10 @@ static bool survey_is_due(const struct engine *engine)
     if (rebuild->work.next < rebuild->work.count &&
         rebuild->work.items[rebuild->work.next].rank >> 48 != RANK_REFETCH)
         return false;
-    if (rebuild->work.count && rebuild->work.next == rebuild->work.count && !rebuild->incomplete)
-        return true;
     if (rebuild->waiters)
         rest_ns /= 4;
-    return (cache->survey_wanted || rebuild->incomplete) &&
+    /* Only a survey that finds nothing shows that the work is done. */
+    return (cache->survey_wanted || rebuild->incomplete || rebuild->work.count) &&
            cache_now_ns(cache) >= rebuild->surveyed_ns + rest_ns;
 }
 

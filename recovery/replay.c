@@ -117,10 +117,12 @@ static bool is_fresh(const struct applier *applier, slot_t slot)
 
 /* True if a fresh dirty block of the strip is on none of the members that should have it. A strip
  * whose members are all absent proves nothing: its blocks are lost, not unwritten. */
-static bool strip_is_torn(const struct applier *applier, const struct container *container,
+static bool strip_is_torn(const struct replay *replay, const struct container *container,
                           uint32_t position, uint8_t *image)
 {
+    const struct applier *applier = &replay->applier;
     struct cache *cache = applier->cache;
+    member_set doubted = topology_doubted(&cache->topology, replay->last_round);
     const struct layout *layout = container->layout;
     member_set members = layout_strip_members(layout, position) & array_readable(cache->array);
     bool has_image = false;
@@ -154,15 +156,16 @@ static bool strip_is_torn(const struct applier *applier, const struct container 
                                   .no_repair = true};
         if (salvage_block(&salvage, image + row * BLOCK_BYTES) &&
             layout_strip_tolerance(layout, position,
-                                   array_readable(cache->array) & ~salvage.silent) >= 0)
+                                   array_readable(cache->array) & ~salvage.silent & ~doubted) >= 0)
             return true;
     }
     return false;
 }
 
 /* A round's data and its records are written together, so a cut may leave the records alone. */
-static int last_round_is_torn(struct applier *applier, bool *torn)
+static int last_round_is_torn(struct replay *replay, bool *torn)
 {
+    struct applier *applier = &replay->applier;
     struct cache *cache = applier->cache;
     SCRATCH_SCOPE(image, cache->geometry.rows * BLOCK_BYTES);
     uint8_t *has_fresh = calloc(strips_end(cache) + 1, 1);
@@ -176,8 +179,8 @@ static int last_round_is_torn(struct applier *applier, bool *torn)
         const struct container *container = container_at(cache, id);
         for (uint32_t i = 0; container_in_use(container) && i < container->layout->strips && !*torn;
              i++)
-            *torn = has_fresh[container->strips[i]] &&
-                    strip_is_torn(applier, container, i, image.bytes);
+            *torn =
+                has_fresh[container->strips[i]] && strip_is_torn(replay, container, i, image.bytes);
     }
     free(has_fresh);
     return err;
@@ -197,6 +200,24 @@ static int apply_staged(struct pass *pass)
     return err == -EBADMSG ? -EILSEQ : err;
 }
 
+/* A member can be behind without ever having been out: it was restored from a copy, or it lied
+ * about its flushes. Every other has the last page that is known to have been flushed. */
+static void doubt_laggards(struct pass *pass)
+{
+    struct replay *replay = pass->replay;
+    struct cache *cache = replay->applier.cache;
+    uint64_t flushed_end = replay->staged
+                               ? cache->journal->head_page
+                               : max_u64(pass->last_page, replay->past.anchor.confirmed_page);
+
+    if (replay->damaged || flushed_end <= cache->journal->start_page)
+        return;
+    EACH_MEMBER (member, journal_find_lacking(pass->reader, flushed_end - 1))
+        array_doubt(cache->array, member, replay->last_round + COUNT_OF(pass->staged.rounds) + 1);
+    LOCK_SCOPE(&cache->mutex);
+    cache_refresh(cache);
+}
+
 static int run_passes(struct pass *pass)
 {
     struct replay *replay = pass->replay;
@@ -205,6 +226,7 @@ static int run_passes(struct pass *pass)
     int err = apply_rounds(pass);
     if (err)
         return err;
+    doubt_laggards(pass);
     if (replay->last_round <= replay->past.anchor.confirmed_round)
         applier_begin_round(&replay->applier);
     else
@@ -213,7 +235,7 @@ static int run_passes(struct pass *pass)
         return apply_staged(pass);
 
     replay->staged = false;
-    err = last_round_is_torn(&replay->applier, &torn);
+    err = last_round_is_torn(replay, &torn);
     if (err || !torn)
         return err;
 

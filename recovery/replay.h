@@ -1,5 +1,5 @@
 /* Replay brings the cache back to where the journal, and staging if it is there, leave it. It
- * writes nothing. Calls are locked. */
+ * writes nothing, and runs before any other thread. */
 #pragma once
 
 #include "recovery/apply.h"
@@ -15,8 +15,10 @@ struct replay {
     uint64_t bad_copies;
 };
 
-/* Afterwards, the applier's fresh lists name what may not have reached all its members. */
+/* Not locked. Afterwards, the applier's fresh lists name what may not have reached all its members.
+ */
 int replay_journal(struct replay *replay, struct error *error);
 
-/* Reads the summaries, and makes the index, the counts and the orders from what was replayed. */
+/* Locked. Reads the summaries, and makes the index, the counts and the orders from what was
+ * replayed. */
 int replay_build_index(struct replay *replay, struct error *error);

@@ -167,8 +167,8 @@ static void read_totals(struct engine *engine, struct engine_status *status)
     struct array_plan plan = {status->chunk_bytes, status->journal_bytes,
                               cache->geometry.flash_blocks * BLOCK_BYTES};
 
-    status->passing_through =
-        cache->state == ARRAY_PASSING || (cache->state == ARRAY_DOWN && !totals->lost);
+    status->passing_through = cache->state == ARRAY_PASSING ||
+                              (cache->state == ARRAY_DOWN && !totals->lost && !totals->dirty);
     status->journal_used_bytes =
         (cache->journal->head_page - cache->journal->start_page) * BLOCK_BYTES;
     status->cached_bytes = totals->cached * BLOCK_BYTES;
@@ -304,7 +304,7 @@ static void query_block(struct cache *cache, const struct entry *entry, uint64_t
 {
     const struct strip *strip = strip_at(cache, slot_strip(cache, entry->slot));
     const struct container *container = container_at(cache, strip->container);
-    member_set readable = cache->topology.readable;
+    member_set readable = cache->topology.sources;
 
     if (entry->flags & ENTRY_LOST) {
         status->lost_bytes += size_bytes;

@@ -33,6 +33,7 @@ struct member {
     uint32_t strikes;
     uint64_t struck_ns;
     uint64_t out_since_ns;
+    uint64_t known_round; /* by its own superblock at start-up */
     bool remote;
 
     /* The leader's. */
@@ -49,6 +50,7 @@ struct array {
 
     _Atomic uint64_t version;
     _Atomic member_set readable;
+    _Atomic member_set read_only; /* out, but they answered a read then */
     _Atomic member_set log;
     _Atomic uint64_t durable_round;
     _Atomic uint64_t lapses;
@@ -74,6 +76,8 @@ struct array {
 /* With the mutex held. */
 member_set array_members_in(const struct array *array, enum member_state state);
 void array_set_state(struct array *array, uint32_t member, enum member_state state);
+/* Does nothing to a member that is out already. */
+void array_set_out(struct array *array, uint32_t member, const char *reason);
 void array_touch(struct array *array);
 int chunk_pool_create(struct chunk_pool *pool, uint32_t chunks);
 void chunk_pool_free(struct chunk_pool *pool);
@@ -85,8 +89,10 @@ static inline uint32_t chunk_pool_count(const struct chunk_pool *pool)
 
 /* Without it. */
 void array_take_out(struct array *array, uint32_t member, const char *reason);
-/* NULL unless the member is readable. The device stays open until array_let_go(). */
-struct device *array_hold(struct array *array, uint32_t member);
+/* For a member that could not store a write. */
+void array_take_out_unwritable(struct array *array, uint32_t member, int err);
+/* NULL unless the member can be used for that. The device stays open until array_let_go(). */
+struct device *array_hold(struct array *array, uint32_t member, enum device_op op);
 void array_let_go(struct array *array, uint32_t member);
 void array_write_and_flush(struct array *array, struct array_io *ios, size_t count);
 int array_check_size(const struct superblock *superblock, const struct device *device,

@@ -1,8 +1,6 @@
 /* Requests to the members, and what their failures mean. */
 #include <errno.h>
 #include <stdatomic.h>
-#include <stdio.h>
-#include <string.h>
 
 #include "redundancy/array-internal.h"
 
@@ -23,10 +21,10 @@ struct array_io array_chunk_io(const struct array *array, enum device_op op, chu
                              0};
 }
 
-struct device *array_hold(struct array *array, uint32_t member)
+struct device *array_hold(struct array *array, uint32_t member, enum device_op op)
 {
     array->members[member].in_flight++;
-    if (array->readable & member_bit(member))
+    if ((op == DEVICE_OP_READ ? array_sources(array) : array->readable) & member_bit(member))
         return array->members[member].device;
     array_let_go(array, member);
     return NULL;
@@ -73,7 +71,7 @@ static void run_wave(struct array *array, struct array_io *ios, size_t count)
     size_t used = 0;
 
     for (struct array_io *io = ios; io < ios + count; io++) {
-        struct device *device = array_hold(array, io->member);
+        struct device *device = array_hold(array, io->member, io->op);
         io->result = -ENODEV;
         if (!device)
             continue;
@@ -102,19 +100,12 @@ static void run_waves(struct array *array, struct array_io *ios, size_t count)
         run_wave(array, ios + at, min_u64(count - at, WAVE_REQUESTS));
 }
 
-static void take_out_for(struct array *array, uint32_t member, int err)
-{
-    char reason[128];
-    (void)snprintf(reason, sizeof(reason), "it could not store a write (%s)", strerror(-err));
-    array_take_out(array, member, reason);
-}
-
 void array_run(struct array *array, struct array_io *ios, size_t count)
 {
     run_waves(array, ios, count);
     for (size_t i = 0; i < count; i++) {
         if (ios[i].result && ios[i].op != DEVICE_OP_READ)
-            take_out_for(array, ios[i].member, ios[i].result);
+            array_take_out_unwritable(array, ios[i].member, ios[i].result);
     }
 }
 
@@ -165,7 +156,7 @@ void array_write_and_flush(struct array *array, struct array_io *ios, size_t cou
             flush_after(array, ios, count, member_bit(member), results);
         }
         if (results[member])
-            take_out_for(array, member, results[member]);
+            array_take_out_unwritable(array, member, results[member]);
     }
 }
 
@@ -194,7 +185,7 @@ uint64_t array_written_bytes(const struct array *array)
 
 void array_prepare(struct array *array, struct array_io place)
 {
-    struct device *device = array_hold(array, place.member);
+    struct device *device = array_hold(array, place.member, DEVICE_OP_WRITE);
     if (!device)
         return;
     device_prepare(device, place.size_bytes, place.offset);

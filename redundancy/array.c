@@ -20,6 +20,12 @@ member_set array_readable(const struct array *array)
     return array->readable;
 }
 
+member_set array_sources(const struct array *array)
+{
+    member_set readable = array->readable;
+    return readable ? readable : array->read_only;
+}
+
 void array_note_durable(struct array *array, uint64_t round)
 {
     array->durable_round = round;
@@ -71,24 +77,35 @@ void array_set_state(struct array *array, uint32_t member, enum member_state sta
         record->doubt_until_round = UINT64_MAX;
         array->members[member].out_since_ns = runtime_now_ns(array->runtime);
     }
+    if (state != MEMBER_OUT)
+        array->read_only &= ~member_bit(member);
     record->state = state;
     array->members_changed = true;
     array->unpublished = true;
     array_touch(array);
 }
 
-void array_take_out(struct array *array, uint32_t member, const char *reason)
+void array_set_out(struct array *array, uint32_t member, const char *reason)
 {
-    LOCK_SCOPE(&array->mutex);
+    char name[MEMBER_NAME_BYTES];
+
     if (!(array->readable & member_bit(member)))
         return;
-
-    char name[MEMBER_NAME_BYTES];
     superblock_member_name(&array->superblock.members[member], name);
     array_set_state(array, member, MEMBER_OUT);
     log_event(LOG_LEVEL_ERROR, "device-failed",
               "%s (%s) is out: %s; mend it and `larder add` it, or `larder replace %s DEVICE`",
               name, array->members[member].device->path, reason, name);
+}
+
+void array_take_out(struct array *array, uint32_t member, const char *reason)
+{
+    LOCK_SCOPE(&array->mutex);
+    if (array->read_only & member_bit(member)) {
+        array->read_only &= ~member_bit(member);
+        array_touch(array);
+    }
+    array_set_out(array, member, reason);
 }
 
 static member_set domain_of(const struct superblock *superblock, uint32_t member)
@@ -109,6 +126,7 @@ void array_topology(struct array *array, struct topology *topology)
     *topology = (struct topology){
         .version = array->version,
         .readable = array->readable,
+        .sources = array_sources(array),
         .joining = array_members_in(array, MEMBER_JOINING),
         .placeable = array_members_in(array, MEMBER_ONLINE),
         .leaving = array_members_in(array, MEMBER_LEAVING),

@@ -53,6 +53,8 @@ void array_set_timeout(struct array *array, uint32_t timeout_ms);
 
 uint64_t array_version(const struct array *array);
 member_set array_readable(const struct array *array);
+/* The readable members. Once there are none, those that refuse writes but still answer reads. */
+member_set array_sources(const struct array *array);
 void array_topology(struct array *array, struct topology *topology);
 
 /* I/O */
@@ -159,6 +161,9 @@ int array_enrol(struct array *array, struct device *device, const char *domain, 
 void array_set_leaving(struct array *array, uint32_t member, bool leaving);
 /* Leader. Forgets a member, and returns once its device is no longer in use. */
 int array_retire(struct array *array, uint32_t member);
+/* The member is online but lacks a part of the journal, as an old copy of it would. All that was
+ * written after its own superblock, up to `round`, is in doubt. */
+void array_doubt(struct array *array, uint32_t member, uint64_t round);
 /* Every container has been verified or rebuilt since these members returned. */
 void array_clear_doubts(struct array *array, uint64_t version);
 void array_clear_filling(struct array *array, member_set members);

@@ -231,6 +231,7 @@ static int seat_offer(struct assembly *assembly, const struct offer *offer)
     }
     member->device = offer->device;
     member->remote = offer->device->remote;
+    member->known_round = offer->superblock.anchor.confirmed_round;
     member->first_copy = (offer->copy + 1) % SUPERBLOCK_COPIES;
     array->leased = array->leased || (member->remote && !array->shape.read_only);
     return check_lineage(assembly, offer);
@@ -254,6 +255,11 @@ static int seat_members(struct assembly *assembly)
         if (array->members[i].device) {
             if (record->state == MEMBER_OUT)
                 array_set_state(array, i, MEMBER_JOINING);
+            continue;
+        }
+        /* It was being added when the server died, and holds nothing. */
+        if (!record->joined_epoch) {
+            array_set_state(array, i, MEMBER_RETIRED);
             continue;
         }
         if (record->state != MEMBER_OUT)

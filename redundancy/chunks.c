@@ -232,7 +232,7 @@ bool chunks_trim(struct array *array)
         return false;
 
     struct array_io place = array_chunk_io(array, DEVICE_OP_WRITE, chunk, 0, 0, NULL);
-    struct device *device = array_hold(array, place.member);
+    struct device *device = array_hold(array, place.member, DEVICE_OP_WRITE);
     if (device) {
         /* A trim is advice, but one that timed out might still land on the chunk's next data. */
         if (device_trim(device, array->shape.chunk_bytes, place.offset) == -ETIMEDOUT)

@@ -87,6 +87,7 @@ static int plan_superblock(const struct format_request *request, struct superblo
     for (uint32_t i = 0; i < request->ssd_count; i++) {
         struct member_record *member = &superblock->members[i];
         member->state = MEMBER_ONLINE;
+        member->joined_epoch = superblock->epoch;
         member->number = (uint16_t)i;
         member->chunks = superblock_chunks_on(superblock, request->ssds[i]->size_bytes);
         if (request->domains && request->domains[i])

@@ -8,6 +8,8 @@
 #include "redundancy/array-internal.h"
 
 #include <stdatomic.h>
+#include <stdio.h>
+#include <string.h>
 
 #define STRIKE_HALF_LIFE_NS (60 * NS_PER_S)
 /* Differences below this are scheduling noise. */
@@ -98,9 +100,25 @@ static enum probe probe_superblocks(struct array *array, uint32_t member)
     return result;
 }
 
+void array_take_out_unwritable(struct array *array, uint32_t member, int err)
+{
+    char reason[128];
+
+    if (!(array->readable & member_bit(member)))
+        return;
+    /* A worn-out SSD turns read-only, and so does a file on a full file system. */
+    bool answers = probe_superblocks(array, member) == PROBE_GOOD;
+    (void)snprintf(reason, sizeof(reason), "it could not store a write (%s)", strerror(-err));
+
+    LOCK_SCOPE(&array->mutex);
+    if (answers && (array->readable & member_bit(member)))
+        array->read_only |= member_bit(member);
+    array_set_out(array, member, reason);
+}
+
 void array_blame(struct array *array, uint32_t member, bool wrong_data)
 {
-    if (!(array->readable & member_bit(member)))
+    if (!(array_sources(array) & member_bit(member)))
         return;
     if (wrong_data)
         array->members[member].checksum_errors++;
@@ -109,7 +127,7 @@ void array_blame(struct array *array, uint32_t member, bool wrong_data)
     /* The last member stays until a write fails too: if it recovers, nothing was lost. */
     if (probe == PROBE_SILENT && array->readable != member_bit(member))
         array_take_out(array, member, "it fails every read");
-    else
+    else if (array->readable)
         strike(array, member, probe == PROBE_GOOD ? STRIKES_LIGHT : STRIKES_HEAVY);
 }
 

@@ -20,7 +20,7 @@ static bool find_rival(struct array *array, const struct superblock *known, stru
     EACH_MEMBER (member, array->readable) {
         struct superblock found;
         uint32_t copy;
-        struct device *device = array_hold(array, member);
+        struct device *device = array_hold(array, member, DEVICE_OP_READ);
         if (!device)
             continue;
         int err = superblock_read(device, array->shape.cipher, &found, &copy, NULL);
@@ -78,6 +78,7 @@ static bool lost_to_rival(struct array *array, struct owner *rival)
 
     array->usurped = true;
     LOCK_SCOPE(&array->mutex);
+    array->read_only = 0;
     EACH_MEMBER (member, array->readable)
         array_set_state(array, member, MEMBER_OUT);
     return true;

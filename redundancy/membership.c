@@ -235,6 +235,23 @@ int array_retire(struct array *array, uint32_t member)
     return err;
 }
 
+void array_doubt(struct array *array, uint32_t member, uint64_t round)
+{
+    LOCK_SCOPE(&array->mutex);
+    struct member_record *record = &array->superblock.members[member];
+    uint64_t known_round = array->members[member].known_round;
+    char name[MEMBER_NAME_BYTES];
+
+    record->doubt_after_round =
+        record->doubt_until_round ? min_u64(record->doubt_after_round, known_round) : known_round;
+    record->doubt_until_round = max_u64(record->doubt_until_round, round);
+    array_touch(array);
+    superblock_member_name(record, name);
+    log_event(LOG_LEVEL_WARNING, "device-stale",
+              "%s (%s) has missed writes, and is not trusted until it has caught up", name,
+              array->members[member].device->path);
+}
+
 void array_clear_doubts(struct array *array, uint64_t version)
 {
     LOCK_SCOPE(&array->mutex);

@@ -154,7 +154,7 @@ int placement_reshape(const struct placer *placer, struct layout *draft,
             unreadable |= 1U << strip;
     }
     /* The parity may still bring such a strip back, when a member returns. */
-    if (unreadable && draft->parity)
+    if (unreadable && draft->parity && (layout_members(draft) & topology->out))
         return 0;
     if (protection.parity && !unreadable)
         return reshape_parity(placer, draft, protection.parity);

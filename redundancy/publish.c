@@ -87,6 +87,16 @@ int array_publish(struct array *array)
     return 0;
 }
 
+/* A member that replaces another comes online in the same write in which that begins to leave. */
+static void dismiss_namesake(struct array *array, const struct member_record *heir)
+{
+    EACH_MEMBER (member, array_members_in(array, MEMBER_ONLINE)) {
+        const struct member_record *record = &array->superblock.members[member];
+        if (record->is_log == heir->is_log && record->number == heir->number)
+            array_set_state(array, member, MEMBER_LEAVING);
+    }
+}
+
 int array_move_anchor(struct array *array, const struct journal_anchor *anchor, member_set joined)
 {
     pthread_mutex_lock(&array->mutex);
@@ -98,6 +108,8 @@ int array_move_anchor(struct array *array, const struct journal_anchor *anchor, 
         /* The round that is open now may seal containers that it has missed a part of. */
         if (record->doubt_until_round)
             record->doubt_until_round = anchor->confirmed_round + 1;
+        if (!record->joined_epoch)
+            dismiss_namesake(array, record);
         record->joined_epoch = array->superblock.epoch + 1;
         array_set_state(array, member, MEMBER_ONLINE);
         superblock_member_name(record, name);

@@ -25,7 +25,7 @@ static uint32_t read_columns(struct array *array, const struct layout *layout, u
             chunk = layout->parity_chunks[column - layout->strips];
         else if (column != strip && layout->copies[column])
             chunk = layout->chunks[0][column];
-        if (chunk == NO_CHUNK || !(array_readable(array) & member_bit(chunk_member(chunk))))
+        if (chunk == NO_CHUNK || !(array_sources(array) & member_bit(chunk_member(chunk))))
             continue;
         ios[count] = array_chunk_io(array, DEVICE_OP_READ, chunk, first_row, rows, buffers[column]);
         columns[count++] = column;
@@ -104,7 +104,7 @@ static int try_copies(struct salvage *salvage, uint8_t *stored)
 {
     for (;;) {
         member_set untried = layout_strip_members(salvage->layout, salvage->strip) &
-                             array_readable(salvage->array) & ~salvage->failed;
+                             array_sources(salvage->array) & ~salvage->failed;
         if (!untried)
             return -EIO;
 

@@ -42,8 +42,8 @@ struct member_record {
     bool filling;    /* it is new, and data is being moved to it */
     uint16_t number; /* in its name */
     uint32_t chunks;
-    uint64_t token; /* tells it from other devices that have had its place in the table */
-    uint64_t joined_epoch;
+    uint64_t token;        /* tells it from other devices that have had its place in the table */
+    uint64_t joined_epoch; /* 0 until it has first been online */
     /* It may lack what was written in rounds after the first of these, up to the second. */
     uint64_t doubt_after_round;
     uint64_t doubt_until_round;

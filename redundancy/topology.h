@@ -20,6 +20,7 @@ static inline member_set member_bit(uint32_t member)
 struct topology {
     uint64_t version;
     member_set readable; /* joining, online or leaving; these also take the journal */
+    member_set sources;  /* see array_sources() */
     member_set joining;
     member_set placeable; /* online */
     member_set leaving;

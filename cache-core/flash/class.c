@@ -116,7 +116,7 @@ uint32_t container_unreadable_strips(const struct cache *cache, const struct con
 {
     uint32_t unreadable = 0;
     for (uint32_t i = 0; i < container->layout->strips; i++) {
-        if (layout_strip_tolerance(container->layout, i, cache->topology.readable) < 0 &&
+        if (layout_strip_tolerance(container->layout, i, cache->topology.sources) < 0 &&
             strip_at(cache, container->strips[i])->buffer == NO_BUFFER)
             unreadable |= 1U << i;
     }

@@ -110,7 +110,7 @@ static void load_run(struct load *load, uint32_t first, uint32_t count)
         const struct strip *strip = strip_at(cache, slot_strip(cache, slot));
         const struct layout *layout = container_at(cache, strip->container)->layout;
         member_set members =
-            layout_strip_members(layout, strip->position) & array_readable(cache->array);
+            layout_strip_members(layout, strip->position) & array_sources(cache->array);
         if (members) {
             chunk_ref chunk =
                 layout_copy_on(layout, strip->position, array_pick_reader(cache->array, members));
@@ -119,7 +119,7 @@ static void load_run(struct load *load, uint32_t first, uint32_t count)
                                                           slot_row(cache, slot), count, out);
             return;
         }
-        if (layout_strip_tolerance(layout, strip->position, array_readable(cache->array)) < 0)
+        if (layout_strip_tolerance(layout, strip->position, array_sources(cache->array)) < 0)
             return;
         have =
             !salvage_rows(cache->array, layout, strip->position, slot_row(cache, slot), count, out);

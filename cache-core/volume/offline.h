@@ -1,8 +1,9 @@
 /* Going on without any SSD.
  *
  * No SSD can record that the backends move on, so the state folder does, in two steps. First the
- * clean blocks are declared void, which lets the dirty ones in staging be destaged. Once nothing is
- * dirty, everything is declared void, and requests pass through.
+ * clean blocks are declared void, which lets the dirty ones be destaged: from staging, and from
+ * members that still answer reads. Once nothing is dirty, everything is declared void, and requests
+ * pass through.
  */
 #pragma once
 
@@ -12,5 +13,5 @@
  * Returns -EIO while dirty data is lost, or the state folder cannot be written. */
 int offline_pass_through(struct cache *cache);
 
-/* Locked. With no member left: marks the dirty blocks that are not in staging as lost. */
+/* Locked. With no member left: marks the dirty blocks that cannot be read as lost. */
 void offline_mark_lost(struct cache *cache);
