@@ -19,7 +19,8 @@ MIB = 1 << 20
 @contextlib.contextmanager
 def running(*command):
     """A command that is killed, with all that it started, when the block ends."""
-    process = subprocess.Popen([str(word) for word in command], start_new_session=True)
+    tied = ["setpriv", "--pdeathsig", "TERM", *map(str, command)]
+    process = subprocess.Popen(tied, start_new_session=True)
     try:
         yield process
     finally:
