@@ -34,13 +34,13 @@ static void tally_container(void *context, struct container *container)
 
     if (!size_bytes)
         return;
+    uint32_t live = container_live_strips(cache, container);
     for (uint32_t i = 0; i < layout->strips; i++) {
         int tolerance = layout_strip_tolerance(layout, i, trusted);
         extra_chunks += minus_u64((uint64_t)__builtin_popcount(layout_strip_members(layout, i) &
                                                                cache->topology.readable),
                                   1);
-        if ((layout->copies[i] || layout->parity) &&
-            (container->state == CONTAINER_SEALED || container->dirty))
+        if ((live >> i & 1) && (container->state == CONTAINER_SEALED || container->dirty))
             class->tolerated_failures =
                 min_u32(class->tolerated_failures, tolerance < 0 ? 0 : (uint32_t)tolerance);
     }

@@ -83,6 +83,15 @@ static void look_up(struct piece *piece, uint32_t i)
         entry->slot = NO_SLOT;
 }
 
+/* A block loses its other copies when it is destaged, which may happen while it is being read. */
+static int explain_unreadable(struct cache *cache, const struct entry *entry)
+{
+    struct entry now;
+    index_find(cache->index, entry->key, &now);
+    return now.slot == entry->slot && (now.flags & ENTRY_DIRTY) ? -EIO : -EAGAIN;
+}
+
+/* Returns -EAGAIN if the blocks should be looked up again. */
 static int read_from_flash(struct piece *piece)
 {
     struct cache *cache = piece->volume->cache;
@@ -109,7 +118,7 @@ static int read_from_flash(struct piece *piece)
         if (entry->slot != NO_SLOT && !piece->loaded[i]) {
             /* The backend's copy of a dirty sector is old, and is never served in its place. */
             if ((entry->flags & ENTRY_DIRTY) && (entry->mask & wanted_sectors(piece, i)))
-                return -EIO;
+                return explain_unreadable(cache, entry);
             piece->missing[i] = true;
         }
         piece->missing_count += piece->missing[i];
@@ -283,7 +292,10 @@ static int read_blocks(struct piece *piece)
 {
     struct volume *volume = piece->volume;
 
-    int err = read_from_flash(piece);
+    int err;
+    do
+        err = read_from_flash(piece);
+    while (err == -EAGAIN);
     if (!err && piece->purpose == FOR_CLIENT) {
         if (piece->missing_count < piece->count)
             volume->read_hit_blocks += piece->count - piece->missing_count;

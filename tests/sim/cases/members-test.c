@@ -1,0 +1,114 @@
+/* Members that are not what the array last knew them to be. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "redundancy/superblock.h"
+#include "tests/sim/cases/steps.h"
+#include "tests/sim/scheduler.h"
+
+static const struct range data = {64 * KIB, 128 * KIB};
+
+static void an_ssd_restored_from_a_copy_is_verified_before_it_counts(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+    struct disk *disk = world->slots[0].disk;
+    uint8_t *copy = malloc(disk->device.size_bytes);
+
+    (void)state;
+    assert_non_null(copy);
+    write_and_flush(world->volumes, data);
+    disk_copy_after_cut(disk, copy);
+    write_and_flush(world->volumes, data);
+    stop(world);
+    memcpy(disk->bytes, copy, disk->device.size_bytes);
+    free(copy);
+
+    world_start(world);
+    assert_true(member_wait_whole(world));
+    lose_disk(world, 1);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void staged_writes_survive_a_kill_after_the_array_has_grown(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    assert_true(member_add(world));
+    assert_true(member_add(world));
+    write_blocks(world->volumes, (struct range){0, BLOCK_BYTES});
+    world_crash(world, CRASH_KILL);
+    world_bury(world);
+    run_last_life(world);
+    world_destroy(world);
+}
+
+static void the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    world->slots[0].harmed = true;
+    world->slots[0].disk->faults.full = true;
+    write_and_flush(world->volumes, (struct range){0, BLOCK_BYTES});
+    assert_true(status_of(world).passing_through);
+    assert_int_equal(status_of(world).lost_bytes, 0);
+    audit_drained_backend(world->volumes, model_now(world->volumes->model));
+    world_destroy(world);
+}
+
+struct reader {
+    struct world_volume *volume;
+    uint64_t failed_blocks;
+};
+
+static void read_data(void *argument)
+{
+    struct reader *reader = argument;
+    reader->failed_blocks += read_blocks(reader->volume, data);
+}
+
+static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+    struct disk *disk = world->slots[0].disk;
+    struct reader reader = {world->volumes, 0};
+    struct task_group readers = {0};
+    uint64_t latency_ns = disk->latency_ns;
+    uint64_t chunks_offset = JOURNAL_OFFSET + status_of(world).journal_bytes;
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    world->slots[0].harmed = true;
+    disk_corrupt(disk, disk->device.size_bytes - chunks_offset, chunks_offset);
+
+    /* The readers are caught at the bad copy while the drain frees the good one. */
+    disk->latency_ns = 5 * NS_PER_S;
+    for (int i = 0; i < 8; i++)
+        scheduler_spawn(&readers, "reader", read_data, &reader);
+    scheduler_sleep(50 * NS_PER_MS);
+    disk->latency_ns = latency_ns;
+    assert_true(admin_drain(world->volumes));
+    scheduler_join(&readers);
+    assert_int_equal(reader.failed_blocks, 0);
+    world_destroy(world);
+}
+
+int main(int argc, char **argv)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(an_ssd_restored_from_a_copy_is_verified_before_it_counts),
+        cmocka_unit_test(staged_writes_survive_a_kill_after_the_array_has_grown),
+        cmocka_unit_test(the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only),
+        cmocka_unit_test(a_block_destaged_during_a_failing_read_comes_from_the_backend),
+    };
+
+    cases_start(argc, argv);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
