@@ -39,6 +39,8 @@ uint32_t array_pick_reader(struct array *array, member_set members)
     EACH_MEMBER (member, members) {
         best_ns = min_u64(best_ns, latency_ns(array, member));
         turn += atomic_load_explicit(&array->members[member].reads, memory_order_relaxed);
+        /* Without this, readers that come together would all make the same choice. */
+        turn += atomic_load_explicit(&array->members[member].in_flight, memory_order_relaxed);
     }
     turn = hash_u64(turn);
 

@@ -64,13 +64,18 @@ static void the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only(void **
 
 struct reader {
     struct world_volume *volume;
+    uint64_t next_offset;
     uint64_t failed_blocks;
 };
 
 static void read_data(void *argument)
 {
     struct reader *reader = argument;
-    reader->failed_blocks += read_blocks(reader->volume, data);
+    struct range block = {reader->next_offset, BLOCK_BYTES};
+
+    reader->next_offset += BLOCK_BYTES;
+    uint64_t failed_blocks = read_blocks(reader->volume, block);
+    reader->failed_blocks += failed_blocks;
 }
 
 static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void **state)
@@ -78,23 +83,23 @@ static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void *
     struct shape shape = lazy_shape(2);
     struct world *world = serve(&shape);
     struct disk *disk = world->slots[0].disk;
-    struct reader reader = {world->volumes, 0};
+    struct reader reader = {world->volumes, data.offset, 0};
     struct task_group readers = {0};
     uint64_t latency_ns = disk->latency_ns;
     uint64_t chunks_offset = JOURNAL_OFFSET + status_of(world).journal_bytes;
 
     (void)state;
     write_and_flush(world->volumes, data);
-    world->slots[0].harmed = true;
-    disk_corrupt(disk, disk->device.size_bytes - chunks_offset, chunks_offset);
 
-    /* The readers are caught at the bad copy while the drain frees the good one. */
+    /* The readers wait at one copy, which goes bad once the drain has freed the other. */
     disk->latency_ns = 5 * NS_PER_S;
-    for (int i = 0; i < 8; i++)
+    for (int i = 0; i < 24; i++)
         scheduler_spawn(&readers, "reader", read_data, &reader);
     scheduler_sleep(50 * NS_PER_MS);
     disk->latency_ns = latency_ns;
     assert_true(admin_drain(world->volumes));
+    world->slots[0].harmed = true;
+    disk_corrupt(disk, disk->device.size_bytes - chunks_offset, chunks_offset);
     scheduler_join(&readers);
     assert_int_equal(reader.failed_blocks, 0);
     world_destroy(world);
