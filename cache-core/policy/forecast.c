@@ -8,11 +8,9 @@
 #include "common/units.h"
 
 /* The hits that a write to flash must bring. It trades hit ratio against wear. */
-#define WRITE_PRICE_HITS 0.3F
+#define WRITE_PRICE_HITS 0.26F
 /* A block leaves only with its container, so even the shortest stay takes this long. */
-#define MIN_STAY_TICKS 12.0F
-/* A hit on a much-read block also spares writing it again. */
-#define BONUS_PER_READ 0.05F
+#define MIN_STAY_TICKS 8.0F
 #define HALF_LIFE_CACHEFULS 12.0F
 /* With this many blocks behind an estimate, older ones only make it slow to notice a change. */
 #define ENOUGH_BLOCKS 2000.0F
@@ -20,10 +18,10 @@
 /* The prior: a block with n reads and an age of t ticks is read at a rate of
  * SCALE * n^EXPONENT / (t + DELAY). It weighs as much as so many watched blocks, and more in the
  * long ages, where one burst of reads would otherwise mislead for a long time. */
-#define PRIOR_SCALE 0.25F
+#define PRIOR_SCALE 0.32F
 #define PRIOR_EXPONENT 1.2F
 #define PRIOR_DELAY_TICKS 32.0F
-#define PRIOR_WEIGHT 60.0F
+#define PRIOR_WEIGHT 30.0F
 #define PRIOR_WEIGHT_EXPONENT 1.5F
 #define PRIOR_READS_OF_UNREAD 0.5F
 
@@ -48,7 +46,7 @@ struct tally {
 };
 
 struct forecast {
-    const uint8_t *reads;
+
     uint32_t places; /* keys are spread over these, and the first watch_count are watched */
     uint32_t watch_count;
     _Atomic uint32_t tick;
@@ -83,7 +81,7 @@ struct forecast *forecast_create(uint64_t flash_blocks, const uint8_t reads[KIND
     struct forecast *forecast = calloc(1, sizeof(*forecast) + watch_count * sizeof(uint64_t));
     if (!forecast)
         return NULL;
-    forecast->reads = reads;
+
     forecast->places = places;
     forecast->watch_count = watch_count;
     for (uint32_t kind = 1; kind < KIND_COUNT; kind++)
@@ -160,14 +158,14 @@ static struct fate fate_in(const struct tally *tally, uint32_t age)
     return (struct fate){ended * read_chance / use_chance, stay_ticks, 1 - ended};
 }
 
-static struct prospect best_prospect(const struct fate *fates, uint32_t fate_count, float hit_worth)
+static struct prospect best_prospect(const struct fate *fates, uint32_t fate_count)
 {
     struct prospect best = {0};
     float hits = 0;
     float stay_ticks = MIN_STAY_TICKS;
     float survival = 1;
     for (uint32_t i = 0; i < fate_count; i++) {
-        hits += survival * fates[i].hits * hit_worth;
+        hits += survival * fates[i].hits;
         stay_ticks += survival * fates[i].stay_ticks;
         survival *= fates[i].survival;
         best.density = fmaxf(best.density, hits / stay_ticks);
@@ -183,9 +181,7 @@ void forecast_predict(const struct forecast *forecast, struct prospect *prospect
         for (uint32_t age = 0; age < AGE_COUNT; age++)
             fates[age] = fate_in(&forecast->tallies[kind][age], age);
 
-        float hit_worth = 1 + BONUS_PER_READ * (float)forecast->reads[kind];
         for (uint32_t age = 0; age < AGE_COUNT; age++)
-            prospects[kind * AGE_COUNT + age] =
-                best_prospect(&fates[age], AGE_COUNT - age, hit_worth);
+            prospects[kind * AGE_COUNT + age] = best_prospect(&fates[age], AGE_COUNT - age);
     }
 }

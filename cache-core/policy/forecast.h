@@ -32,7 +32,7 @@ static inline uint32_t age_ticks(uint32_t age)
 
 struct forecast;
 
-/* `reads` says for each kind how many reads its blocks have had, and must outlive the forecast. */
+/* `reads` says for each kind how many reads its blocks have had. */
 struct forecast *forecast_create(uint64_t flash_blocks, const uint8_t reads[KIND_COUNT]);
 void forecast_free(struct forecast *forecast);
 
