@@ -116,7 +116,7 @@ bool audit_accept_lost(struct world_volume *volume)
 static void audit_image(struct world_volume *volume, moment_t moment,
                         void (*check)(struct model *, const uint8_t *, moment_t))
 {
-    if (volume->world->past_tolerance)
+    if (volume->world->past_tolerance || volume->backend->hides_data)
         return;
 
     uint8_t *image = must_resize(NULL, volume->backend->size_bytes);

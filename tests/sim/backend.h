@@ -35,8 +35,11 @@ struct backend {
     struct model *model; /* the volume's, made with the backend's first contents */
     uint64_t size_bytes;
     struct disk *disk; /* NULL unless it is one plain disk */
+    bool hides_data;   /* copy_after_cut() cannot tell just now */
 };
 
 /* `name` is the volume's, and must outlive the backend. */
 struct backend *plain_backend_create(struct host *host, const char *name, const struct shape *shape,
                                      const struct volume_shape *volume);
+struct backend *raid_backend_create(struct host *host, const char *name, const struct shape *shape,
+                                    const struct volume_shape *volume);

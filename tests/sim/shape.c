@@ -34,6 +34,7 @@ static const struct {
     {FEATURE_CORRUPTION, 35, "corruption"},
     {FEATURE_BACKEND_FAULTS, 30, "backend-faults"},
     {FEATURE_PAST_TOLERANCE, 20, "past-tolerance"},
+    {FEATURE_RAID, 20, "raid"},
 };
 
 const char *feature_name(uint32_t feature)
@@ -102,6 +103,7 @@ struct volume_options shape_random_volume_options(const struct shape *shape)
     struct volume_options options = default_volume_options;
 
     options.destage = dice_one_in(3) ? DESTAGE_LAZY : DESTAGE_IDLE;
+    options.delta_sync = shape->delta_sync;
     if (shape_has(shape, FEATURE_MODES)) {
         options.mode = DICE_PICK(MODE_WRITEBACK, MODE_WRITEBACK, MODE_WRITEBACK, MODE_WRITEBACK,
                                  MODE_WRITETHROUGH, MODE_WRITETHROUGH, MODE_PASSTHROUGH);
@@ -172,6 +174,7 @@ struct shape shape_random(uint32_t allowed_features)
     if (!shape_has(&shape, FEATURE_KILL))
         shape.features |= FEATURE_POWER_CUT & allowed_features;
 
+    shape.delta_sync = shape_has(&shape, FEATURE_RAID) && dice_one_in(2);
     choose_volumes(&shape, choose_ssds(&shape));
     shape.options = shape_random_options(&shape);
     shape.clients = shape_has(&shape, FEATURE_CLIENTS) ? dice_between(2, SHAPE_MAX_CLIENTS) : 1;

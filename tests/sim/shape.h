@@ -29,7 +29,8 @@ enum feature {
     FEATURE_CORRUPTION = 1 << 18,
     FEATURE_BACKEND_FAULTS = 1 << 19,
     FEATURE_PAST_TOLERANCE = 1 << 20,
-    FEATURE_END = 1 << 21,
+    FEATURE_RAID = 1 << 21, /* beneath the first volume */
+    FEATURE_END = 1 << 22,
 };
 #define ALL_FEATURES ((uint32_t)FEATURE_END - 1)
 
@@ -57,6 +58,7 @@ struct shape {
     struct cache_options options;
     uint32_t volume_count;
     struct volume_shape volumes[SHAPE_MAX_VOLUMES];
+    bool delta_sync;
 
     uint32_t clients;
     uint32_t write_percent;

@@ -51,7 +51,10 @@ static void create_volume(struct world *world, uint32_t index)
     volume->name[0] = 'v';
     volume->name[1] = (char)('0' + index);
     volume->world = world;
-    volume->backend = plain_backend_create(&world->host, volume->name, &world->shape, shape);
+    if (index == 0 && shape_has(&world->shape, FEATURE_RAID))
+        volume->backend = raid_backend_create(&world->host, volume->name, &world->shape, shape);
+    else
+        volume->backend = plain_backend_create(&world->host, volume->name, &world->shape, shape);
     volume->model = volume->backend->model;
     volume->options = shape->options;
     volume->read_only = shape->read_only;
