@@ -25,6 +25,8 @@ enum {
 /* How the logs stand against their limits. */
 struct pressure {
     uint64_t budget_pages;
+    bool no_shelf;
+    bool starved; /* there is room to guard updates, but not to keep deltas */
     bool abandoned;
     bool has_stale_rows;
     bool redo_long;
@@ -36,7 +38,8 @@ struct pressure {
 
 static struct pressure measure(struct delta *delta)
 {
-    uint64_t budget = min_u64(delta->shelf->budget_pages(delta->shelf), MAX_BUDGET_PAGES);
+    uint64_t offered = delta->shelf->budget_pages(delta->shelf);
+    uint64_t budget = max_u64(min_u64(offered, MAX_BUDGET_PAGES), MIN_BUDGET_PAGES);
     LOCK_SCOPE(&delta->mutex);
     const struct delta_table *table = &delta->table;
     uint64_t pages = page_log_extent(&delta->deltas).pages;
@@ -47,9 +50,11 @@ static struct pressure measure(struct delta *delta)
 
     return (struct pressure){
         .budget_pages = budget,
-        .abandoned = delta->abandoned,
-        .has_stale_rows = table->stale_count,
-        .redo_long = page_log_extent(&delta->redo).pages > min_u64(budget / 8, MAX_REDO_PAGES),
+        .no_shelf = !offered,
+        .starved = offered<MIN_BUDGET_PAGES, .abandoned = delta->abandoned,
+                           .has_stale_rows = table->stale_count,
+                           .redo_long = page_log_extent(&delta->redo).pages>
+            min_u64(budget / 8, MAX_REDO_PAGES),
         .checkpoint_due =
             delta->flush_debts != delta->flush_debts_paid &&
             runtime_now_ns(delta->runtime) - delta->checkpoint_ns >= CHECKPOINT_INTERVAL_NS,
@@ -59,12 +64,12 @@ static struct pressure measure(struct delta *delta)
     };
 }
 
-/* Abandons the logs if the shelf has no room worth having. */
+/* Abandons the logs if no SSD is left. */
 static struct pressure assess(struct delta *delta)
 {
     struct pressure pressure = measure(delta);
-    if (pressure.budget_pages < MIN_BUDGET_PAGES)
-        pressure.abandoned = ledger_abandon(delta, -ENOSPC);
+    if (pressure.no_shelf)
+        pressure.abandoned = ledger_abandon(delta, -ENODEV);
     return pressure;
 }
 
@@ -240,7 +245,7 @@ static bool cleans_when_idle(struct delta *delta)
 int cleaner_resume_logging(struct delta *delta)
 {
     struct pressure pressure = measure(delta);
-    if (!pressure.abandoned || pressure.budget_pages < MIN_BUDGET_PAGES)
+    if (!pressure.abandoned || pressure.no_shelf)
         return 0;
 
     delta->reclaim_end = 0;
@@ -251,8 +256,9 @@ int cleaner_resume_logging(struct delta *delta)
 static bool work(struct delta *delta, bool idle, int *err)
 {
     struct pressure now = assess(delta);
-    bool urgent = now.has_stale_rows && (now.abandoned || raid_is_degraded(delta->raid) ||
-                                         delta->shelf->endangered(delta->shelf));
+    bool urgent =
+        now.has_stale_rows && (now.abandoned || now.starved || raid_is_degraded(delta->raid) ||
+                               delta->shelf->endangered(delta->shelf));
     bool reclaims = now.full || (!urgent && (now.log_long || delta->reclaim_end));
 
     if (!now.abandoned && (now.redo_long || now.checkpoint_due))
@@ -261,7 +267,7 @@ static bool work(struct delta *delta, bool idle, int *err)
         *err = reclaim(delta, &now);
     else if (urgent || (now.has_stale_rows && idle && cleans_when_idle(delta)))
         *err = sweep(delta, &now);
-    else if (now.abandoned && now.budget_pages >= MIN_BUDGET_PAGES)
+    else if (now.abandoned && !now.no_shelf)
         *err = cleaner_resume_logging(delta);
     else
         return false;
@@ -309,7 +315,7 @@ bool cleaner_make_room(struct delta *delta)
             return false;
         pressure = assess(delta);
     }
-    return !pressure.abandoned;
+    return !pressure.abandoned && !pressure.starved;
 }
 
 static int clean_next_batch(struct delta *delta, struct worklist *list)

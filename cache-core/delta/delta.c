@@ -15,7 +15,12 @@
 
 static struct device *below(struct device *device)
 {
-    return raid_device(((struct delta *)device)->raid);
+    struct device *raid = raid_device(((struct delta *)device)->raid);
+    bool immediate = raid->immediate;
+
+    if (device->immediate != immediate)
+        device->immediate = immediate;
+    return raid;
 }
 
 static int pass_read(struct device *device, void *buffer, uint64_t size_bytes, uint64_t offset)
@@ -161,6 +166,7 @@ static int write_deferred(struct delta *delta, const struct deferral *deferral, 
 
 int delta_write(struct delta *delta, uint64_t block, const void *current, const void *data)
 {
+    struct device *raid = below(&delta->device);
     struct deferral deferral;
     int err = -EAGAIN;
 
@@ -173,7 +179,7 @@ int delta_write(struct delta *delta, uint64_t block, const void *current, const 
         raid_end_deferral(delta->raid, &deferral);
     }
     if (err == -EAGAIN)
-        return device_write(raid_device(delta->raid), data, BLOCK_BYTES, block * BLOCK_BYTES);
+        return device_write(raid, data, BLOCK_BYTES, block * BLOCK_BYTES);
     return err;
 }
 
@@ -228,7 +234,8 @@ int delta_open(const struct delta_setup *setup, struct delta **opened, struct er
                    .path = raid->path,
                    .size_bytes = raid->size_bytes,
                    .stripe_bytes = raid->stripe_bytes,
-                   .read_only = raid->read_only},
+                   .read_only = raid->read_only,
+                   .immediate = (bool)raid->immediate},
         .keeper = delta_keeper,
         .runtime = setup->runtime,
         .raid = setup->raid,

@@ -23,6 +23,13 @@ static enum intent choose_intent(struct keeper *keeper, bool degraded)
     return degraded || delta->options.delta_sync ? INTENT_COMMITTED : INTENT_LOGGED;
 }
 
+static bool demands_guard(struct keeper *keeper)
+{
+    struct delta *delta = delta_of(keeper);
+    LOCK_SCOPE(&delta->mutex);
+    return delta->options.delta_sync;
+}
+
 static bool has_stale_rows(struct keeper *keeper, uint32_t region)
 {
     struct delta *delta = delta_of(keeper);
@@ -187,6 +194,7 @@ static int clean_all(struct keeper *keeper)
 
 const struct keeper delta_keeper = {
     .intent = choose_intent,
+    .demands_guard = demands_guard,
     .has_stale_rows = has_stale_rows,
     .stale_columns = find_stale_columns,
     .forget = forget_rows,

@@ -1,4 +1,5 @@
-/* The members' journal closes the write hole of a degraded RAID that has no keeper to do so.
+/* The members' journal guards writes when no keeper can: on a degraded RAID, and where a keeper
+ * that has lost its log demands it.
  *
  * A change is durable in the journal, on enough members to outlast the failures that parity still
  * covers, before it is made in place. The journal is emptied when it is full, and before any write

@@ -54,8 +54,10 @@ struct update {
 };
 
 struct keeper {
-    /* These four do no I/O, and do not call the RAID. */
+    /* These five do no I/O, and do not call the RAID. */
     enum intent (*intent)(struct keeper *keeper, bool degraded);
+    /* Whether writes are to be guarded although no member is out. */
+    bool (*demands_guard)(struct keeper *keeper);
     bool (*has_stale_rows)(struct keeper *keeper, uint32_t region);
     void (*stale_columns)(struct keeper *keeper, uint64_t first_row, uint32_t row_count,
                           mask_t *columns);

@@ -38,12 +38,23 @@ static bool can_serve(const struct raid *raid, enum device_op op,
            !backlog_overlaps(raid, request->offset, end);
 }
 
+void members_note_speed(struct raid *raid)
+{
+    bool immediate = true;
+
+    MASK_EACH (index, members_in_use(raid))
+        immediate &= raid->members[index].device->immediate;
+    if (raid->device.immediate != immediate)
+        raid->device.immediate = immediate;
+}
+
 static size_t issue(struct raid *raid, enum device_op op, struct member_request *requests,
                     size_t count, struct device_request *issued)
 {
     LOCK_SCOPE(&raid->mutex);
     size_t issued_count = 0;
 
+    members_note_speed(raid);
     for (struct member_request *request = requests; request < requests + count; request++) {
         struct member *member = &raid->members[request->member];
         request->result = can_serve(raid, op, request) ? 0 : -ENODEV;

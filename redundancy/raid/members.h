@@ -20,6 +20,9 @@ struct member_request {
 mask_t members_run(struct raid *raid, enum device_op op, struct member_request *requests,
                    size_t count);
 
+/* The RAID is `immediate` while all its members are, which can change. Needs the mutex. */
+void members_note_speed(struct raid *raid);
+
 /* Takes all of them out, or returns false if the RAID cannot do without them. `reason` says what
  * they did, or is NULL if they have not failed. */
 bool members_drop(struct raid *raid, mask_t members, const char *reason);

@@ -105,6 +105,7 @@ static int start(struct raid *raid, const struct raid_setup *setup, struct error
     MASK_EACH (index, members_in_use(raid))
         raid->device.read_only |= raid->members[index].device->read_only;
 
+    members_note_speed(raid);
     raid->awaits_keeper = setup->awaits_deltas;
     raid->written_ns = raid->rebuild_saved_ns = runtime_now_ns(raid->runtime);
     /* Members that are missing may come back, until the first write. */

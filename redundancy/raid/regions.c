@@ -115,7 +115,7 @@ int raid_lower_intents(struct raid *raid)
 /* Whether writes must be safe against a power cut and the loss of a member together. */
 static bool is_guarded(struct raid *raid)
 {
-    return members_short(raid) || usual_intent(raid) == INTENT_COMMITTED;
+    return members_short(raid) || (raid->keeper && raid->keeper->demands_guard(raid->keeper));
 }
 
 /* Counts the regions without writers whose intent is at least `least` and can fall. */
@@ -200,7 +200,7 @@ static enum intent choose_intent(struct raid *raid, const struct update *update,
 
     enum intent intent = usual_intent(raid);
     bool suits_journal = update->count == 1 && !has_stale_rows(raid, index);
-    return intent == INTENT_UNLOGGED && members_short(raid) && suits_journal ? INTENT_NONE : intent;
+    return intent == INTENT_UNLOGGED && is_guarded(raid) && suits_journal ? INTENT_NONE : intent;
 }
 
 /* Logging a write gains nothing while earlier writes keep its region's intent higher. Returns such

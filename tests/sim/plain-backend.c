@@ -86,7 +86,7 @@ struct backend *plain_backend_create(struct host *host, const char *name, const 
 
     (void)snprintf(disk->name, sizeof(disk->name), "backend-%s", name);
     *backend = (struct backend){&ops, model_create(name, disk->bytes, volume->size_bytes),
-                                volume->size_bytes, disk};
+                                volume->size_bytes, disk, false};
     disk->device.read_only = volume->read_only;
     disk->latency_ns = DICE_PICK(50, 1000, 1000, 15000) * NS_PER_US;
     disk->stall_one_in = shape->stall_one_in;

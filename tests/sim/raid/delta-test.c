@@ -367,6 +367,32 @@ static void parity_is_made_current_when_the_shelf_is_gone_or_full(void **state)
     }
 }
 
+static struct rig *serve_synced_on_a_full_shelf(void)
+{
+    struct rig *rig = serve_synced();
+
+    rig->shelf.full = true;
+    change_blocks(rig, 0, 1);
+    rig_settle(rig);
+    return rig;
+}
+
+static struct rig *serve_degraded_on_a_starved_shelf(void)
+{
+    struct rig *rig = serve_degraded();
+    rig->shelf.budget_pages = 3;
+    return rig;
+}
+
+static void writes_stay_guarded_when_the_shelf_is_short_of_room(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_POWER_CUT, serve_synced_on_a_full_shelf, do_a_bit_of_everything,
+                         assert_whole_without_a_member);
+    crash_at_every_write(CRASH_POWER_CUT, serve_degraded_on_a_starved_shelf, do_a_bit_of_everything,
+                         assert_whole);
+}
+
 static void endangered_deltas_are_cleaned_at_once(void **state)
 {
     (void)state;
@@ -479,6 +505,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(without_delta_sync_such_a_member_gives_eio_and_never_garbage),
         cmocka_unit_test(a_degraded_raid_works_as_with_delta_sync),
         cmocka_unit_test(parity_is_made_current_when_the_shelf_is_gone_or_full),
+        cmocka_unit_test(writes_stay_guarded_when_the_shelf_is_short_of_room),
         cmocka_unit_test(endangered_deltas_are_cleaned_at_once),
         cmocka_unit_test(a_member_lost_with_its_deltas_costs_only_the_stale_rows),
         cmocka_unit_test(a_lost_page_means_a_resync),

@@ -293,7 +293,7 @@ static struct rig_shape random_shape(void)
         .level = dice_between(5, 6),
         .members = DICE_PICK(4, 4, 5, 5, 6, 9),
         .chunk_bytes = DICE_PICK(4, 8, 16, 16, 64, 128) * KIB,
-        .budget_pages = DICE_PICK(0, 16, 32, 64, 400),
+        .budget_pages = DICE_PICK(0, 4, 16, 32, 64, 400),
         .delta_sync = dice_one_in(2),
         .preempt_one_in = DICE_PICK(0, 5, 50),
     };
