@@ -91,7 +91,12 @@ class Bench(Results):
         return self._keep(Server(command, folder, folder / "nbd"))
 
     def _keep(self, server):
-        self._scope.callback(server.stop)
+        def stop(failure, *_):
+            server.stop()
+            if failure and (log := server.log()):
+                print(*(f"  | {line}" for line in log.splitlines()[-8:]), sep="\n")
+
+        self._scope.push(stop)
         return server
 
 
