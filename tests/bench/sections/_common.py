@@ -1,6 +1,7 @@
 """Steps that several sections take."""
 
 import functools
+import itertools
 
 from harness import HARD_DISK, fio, require
 
@@ -62,3 +63,24 @@ def write_log(path, requests):
         log.write("fio version 2 iolog\nvolume add\nvolume open\n")
         log.writelines(f"volume {action} {offset} {size}\n" for action, offset, size in requests)
         log.write("volume close\n")
+
+
+class Script:
+    """Enough of an endless stream of requests to keep fio busy for `seconds`.
+
+    At the end of a log fio hangs up with requests in flight, which can abort nbdkit before 1.34.
+    So the clock ends these runs, and other logs are played at depth 1.
+    """
+
+    MOST_IOPS = 200_000
+
+    def __init__(self, bench, requests, seconds):
+        self._path = bench.folder() / "requests"
+        self._seconds = seconds
+        write_log(self._path, itertools.islice(requests, int(seconds * self.MOST_IOPS)))
+
+    def play(self, server, iodepth):
+        result = fio(server, read_iolog=self._path, iodepth=iodepth,
+                     runtime=f"{round(self._seconds * 1000)}ms")
+        require(result.seconds > 0.95 * self._seconds, "the script ran out; raise MOST_IOPS")
+        return result

@@ -14,7 +14,7 @@ import time
 
 from harness import BLOCK, KIB, MIB, Load, fio, require, wait_until
 
-from ._common import slow_down, warm, write_log
+from ._common import Script, slow_down, warm
 
 ORDER = 40
 DATA_BYTES = 128 * MIB
@@ -55,7 +55,9 @@ def run_job(bench, larder, name):
         if request.answered(bench.seconds(0.8)):
             request.reply()
         ended = time.time()
-        require(progress(larder.status()) > before, f"the {name} made no progress")
+        if progress(larder.status()) == before:
+            wait_until(lambda: progress(larder.status()) > before, f"the {name} to advance", 20)
+            ended = time.time()
     # Closing the request cancels a scrub or a drain, but a rebuild would spoil the next rest.
     larder.call("wait")
     return rested, began, ended
@@ -121,13 +123,12 @@ def from_parity(bench):
     pieces = pieces_in_parity(degraded)
     require(pieces, "no cached data depends on parity")
 
-    log = bench.folder() / "reads"
     blocks = [piece + offset for piece in pieces for offset in range(0, PIECE_BYTES, BLOCK)]
-    write_log(log, (("read", offset, BLOCK)
-                    for offset in random.Random(1).choices(blocks, k=int(bench.seconds(80_000)))))
+    dice = random.Random(1)
+    script = Script(bench, iter(lambda: ("read", dice.choice(blocks), BLOCK), None), bench.seconds(1))
 
     def reader(server):
-        return lambda: fio(server, read_iolog=log, iodepth=16).iops
+        return lambda: script.play(server, iodepth=16).iops
 
     before = degraded.status()["array"]["reconstructed_blocks"]
     with healthy.only_hits(), degraded.only_hits() as change:

@@ -2,9 +2,9 @@
 
 The Loris paper's three workloads, at a quarter of their size, are turned into the block requests of
 a journalling file system, and fio plays them at depth 8. One SSD of 384 MiB stands before a modelled
-disk. Each run is warmed at the speed of memory, until write-back is at its dirty limit, and is then
-timed over the disk. "Around" is `write-allocate=false`. Reads and writes count as requests; trims
-and flushes do not.
+disk. Each run is warmed at the speed of memory, which brings write-back to its dirty limit in the
+first two workloads, and is then timed over the disk. "Around" is `write-allocate=false`. Flushes do
+not count as requests.
 
 | Workload | Files | Each step | FLUSH |
 |---|---|---|---|
@@ -12,22 +12,23 @@ and flushes do not.
 | File server | 2,500 of 64 to 192 KiB | creates one, deletes one, appends to one, reads one | every 32 steps |
 | Web server | 6,250 of 8 to 56 KiB | reads ten, appends 16 KiB to a log | never |
 
-A deletion is a trim. To show what trims save, the file server's requests are played with and without
-them under `destage=lazy`, and then drained.
+Those runs send no trims, like a file system mounted without `discard`. To show what trims save, the
+file server is played with and without one for each deletion, under `destage=lazy`, and then drained.
 """
 
 import itertools
 
 from harness import COUNTED, MIB, MODELLED, fio, require
 
-from ._common import slow_down, write_log
+from ._common import Script, slow_down, write_log
 from ._file_workloads import file_server, mail, web_server
 
 ORDER = 55
 SSD_BYTES = 384 * MIB
-WARMING_REQUESTS = 20_000
-TIMED_REQUESTS = 100_000
-WORKLOADS = {"Mail": mail, "File server": file_server, "Web server": web_server}
+TRIM_REQUESTS = 12_000
+# Each with the number of requests that warm it.
+WORKLOADS = {"Mail": (mail, 25_000), "File server": (file_server, 6_000),
+             "Web server": (web_server, 0)}
 POLICIES = {
     "Write-back": ["mode=writeback"],
     "Write-back, around": ["mode=writeback", "write-allocate=false"],
@@ -38,40 +39,59 @@ POLICIES = {
 
 
 def serve(bench, files, *keys):
-    return bench.serve(f"backend={bench.image(files.size_bytes)}", "fault=true",
+    return bench.serve(f"backend={bench.image(files.size_bytes)}", "fault=true", "destage=lazy",
                        *bench.array(1, SSD_BYTES), *keys)
 
 
-def play(bench, workload):
+def without_trims(requests):
+    return (request for request in requests if request[0] != "trim")
+
+
+def play(bench, workload, warming_requests):
     """Gives each policy's requests a second."""
     files, requests = workload()
-    warming, timed = bench.folder() / "warming", bench.folder() / "timed"
-    write_log(warming, [*files.existing(), *itertools.islice(requests, WARMING_REQUESTS)])
-    write_log(timed, itertools.islice(requests, int(bench.seconds(TIMED_REQUESTS))))
+    requests = without_trims(requests)
+    warming = bench.folder() / "warming"
+    write_log(warming, [*files.existing(), *itertools.islice(requests, warming_requests)])
+    timed = Script(bench, requests, bench.seconds(2.5))
 
     iops = {}
     for name, keys in POLICIES.items():
         with bench.scope():
             larder = serve(bench, files, *keys)
-            fio(larder, read_iolog=warming, iodepth=8)
+            fio(larder, read_iolog=warming)
             slow_down(larder)
+            status = larder.status()
+            require(name != "Write-back" or not warming_requests or
+                    status["dirty_bytes"] > 0.6 * status["array"]["dirty_limit_bytes"],
+                    "write-back is not near its dirty limit")
+            larder.call("set", settings=["destage=idle"])
             with larder.counting() as change:
-                iops[name] = fio(larder, read_iolog=timed, iodepth=8,
-                                 runtime=f"{round(bench.seconds(3000))}ms").iops
+                iops[name] = timed.play(larder, iodepth=8).iops
             require("writethrough" not in keys[0] or larder.status()["dirty_bytes"] == 0,
                     "write-through left dirty data")
             require(change.volume["written_blocks"] > 0, "the workload wrote nothing")
     return iops
 
 
+def send(larder, requests):
+    """fio drops the trims of a log."""
+    with larder.connect() as client:
+        for action, offset, size in requests:
+            if action == "write":
+                client.pwrite(b"w" * size, offset)
+            elif action == "trim":
+                client.trim(size, offset)
+            elif action == "sync":
+                client.flush()
+
+
 def backend_mib(bench, with_trims):
     files, requests = file_server()
-    log = bench.folder() / "requests"
-    write_log(log, (request for request in itertools.islice(requests, WARMING_REQUESTS)
-                    if with_trims or request[0] != "trim"))
+    requests = itertools.islice(requests, TRIM_REQUESTS)
     with bench.scope():
-        larder = serve(bench, files, "destage=lazy")
-        fio(larder, read_iolog=log)
+        larder = serve(bench, files)
+        send(larder, requests if with_trims else without_trims(requests))
         larder.call("drain")
         volume = larder.volume()
     require((volume["trimmed_dirty_bytes"] > 0) == with_trims, "the trims did not arrive")
@@ -79,7 +99,7 @@ def backend_mib(bench, with_trims):
 
 
 def run(bench):
-    iops = {name: play(bench, workload) for name, workload in WORKLOADS.items()}
+    iops = {name: play(bench, *workload) for name, workload in WORKLOADS.items()}
     for name, by_policy in iops.items():
         bench.ratio(f"{name}: write-back against write-through", by_policy["Write-back"],
                     by_policy["Write-through"], "IOPS", basis=MODELLED,
