@@ -10,6 +10,7 @@
 #include "service/array.h"
 #include "service/changes.h"
 #include "service/commands/control-server.h"
+#include "service/health.h"
 #include "service/host.h"
 #include "service/process/events.h"
 #include "service/ticker.h"
@@ -114,6 +115,7 @@ static int check_faults(struct start *start)
 static bool keep_house(void *context)
 {
     struct server *server = context;
+    health_watch(server);
     notes_record_volumes(server, NOTE_ROUTINE);
     if (pthread_mutex_trylock(&server->admin_lock) == 0) {
         array_name_spares(server);

@@ -36,6 +36,7 @@ struct served_volume {
     /* While false, the backend could not be opened yet or the volume is being removed, and only
      * the holder of the admin lock may look at the devices and exports above. */
     bool available;
+    bool removing;
     uint32_t connections;
     uint32_t users; /* the connections, and the commands that are working on it */
 };
@@ -63,6 +64,8 @@ struct server {
     struct notes notes; /* of the array */
     struct ticker *keeper;
     struct control_server *control;
+
+    enum health last_health; /* the keeper's own */
 
     pthread_mutex_t admin_lock;
     uint32_t spares_named;

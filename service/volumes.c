@@ -65,6 +65,7 @@ static void set_available(struct server *server, struct served_volume *volume, b
 {
     LOCK_SCOPE(&server->lock);
     volume->available = available;
+    volume->removing = false;
 }
 
 static int attach(struct server *server, struct served_volume *volume,
@@ -325,8 +326,8 @@ int volumes_add(struct server *server, const char *name, const json_t *assignmen
 static bool withdraw_if_unused(struct server *server, struct served_volume *volume)
 {
     LOCK_SCOPE(&server->lock);
-    if (!volume->users)
-        volume->available = false;
+    volume->removing = !volume->users;
+    volume->available = !volume->removing;
     return !volume->users;
 }
 

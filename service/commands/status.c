@@ -3,24 +3,11 @@
 #include "common/units.h"
 #include "service/backend.h"
 #include "service/commands/call.h"
+#include "service/health.h"
 #include "service/volumes.h"
 
 /* Copies a counter under its own name. */
 #define PUT(object, source, field) json_put_u64(object, #field, (source)->field)
-
-static const char *const health_names[] = {
-    [HEALTH_HEALTHY] = "healthy",
-    [HEALTH_DEGRADED] = "degraded",
-    [HEALTH_REBUILDING] = "rebuilding",
-    [HEALTH_FAILED] = "failed",
-};
-
-static const enum health raid_healths[] = {
-    [RAID_HEALTHY] = HEALTH_HEALTHY,
-    [RAID_DEGRADED] = HEALTH_DEGRADED,
-    [RAID_REBUILDING] = HEALTH_REBUILDING,
-    [RAID_FAILED] = HEALTH_FAILED,
-};
 
 static const char *const ssd_states[] = {
     [MEMBER_HEALTH_ONLINE] = "online",   [MEMBER_HEALTH_JOINING] = "joining",
@@ -40,17 +27,10 @@ struct report {
     bool histograms;
     json_t *devices;
     json_t *volumes;
-    enum health health;
     bool whole;
     uint64_t raid_lost_bytes;
     uint64_t stale_stripes;
 };
-
-static void worsen(struct report *report, enum health health)
-{
-    if (health > report->health)
-        report->health = health;
-}
 
 /* Gives an object that the list owns, or NULL if memory has run out. */
 static json_t *add_object(json_t *list)
@@ -138,7 +118,7 @@ static json_t *describe_array(const struct engine_status *status,
 {
     json_t *array = json_object();
     json_put_text(array, "uuid", uuid_string(&status->uuid).text);
-    json_put_text(array, "state", health_names[status->health]);
+    json_put_text(array, "state", health_name(status->health));
     json_put_text(array, "cipher", status->cipher);
     json_put_text(array, "eviction", eviction_name(options->eviction));
     PUT(array, status, chunk_bytes);
@@ -191,7 +171,7 @@ static json_t *describe_raid(const struct raid_status *status)
                                        .lost_blocks = status->scrub.lost_blocks};
     json_t *raid = json_object();
     json_put_text(raid, "uuid", uuid_string(&status->uuid).text);
-    json_put_text(raid, "state", health_names[raid_healths[status->health]]);
+    json_put_text(raid, "state", health_name(health_of_raid(status->health)));
     json_put_bool(raid, "whole", status->whole);
     json_put_u64(raid, "members", status->shape.member_count);
     PUT(raid, &status->shape, level);
@@ -222,7 +202,6 @@ static void add_raid(struct report *report, const struct served_volume *volume, 
     report->stale_stripes += status.unsynced_stripes;
     report->raid_lost_bytes += status.lost_bytes;
     report->whole &= status.whole;
-    worsen(report, raid_healths[status.health]);
 }
 
 /* Volumes */
@@ -273,8 +252,6 @@ static void add_backend(struct report *report, const struct served_volume *volum
     json_put_text(device, "volume", volume->name);
     json_put_u64(device, "read_bytes", status->backend_read_bytes);
     json_put_u64(device, "written_bytes", status->backend_written_bytes);
-    if (!volume->available || status->backend_failing)
-        worsen(report, HEALTH_DEGRADED);
 }
 
 /* `volume` is NULL for one that only the array knows. */
@@ -360,23 +337,22 @@ int command_status(struct call *call)
     struct server *server = call->server;
     JSON_SCOPE(devices) = json_array();
     JSON_SCOPE(volumes) = json_array();
-    bool abandoned = !server->engine && stack_has(&server->stack, LAYER_CACHE);
-    struct engine_status engine = {.health = abandoned ? HEALTH_DEGRADED : HEALTH_HEALTHY,
-                                   .passing_through = abandoned,
-                                   .whole = true};
+    struct engine_status engine;
 
     LOCK_SCOPE(&server->lock);
-    if (server->engine)
-        engine_status(server->engine, &engine);
-    struct report report = {server,  call_flag(call, "histograms"), devices,
-                            volumes, .health = engine.health,       .whole = engine.whole};
+    enum health health = health_read(server, &engine);
+    struct report report = {.server = server,
+                            .histograms = call_flag(call, "histograms"),
+                            .devices = devices,
+                            .volumes = volumes,
+                            .whole = engine.whole};
     for (uint32_t i = 0; i < engine.member_count; i++)
         add_ssd(&report, &engine.members[i]);
     add_spares(&report, &engine);
     add_volumes(&report);
 
     json_t *status = json_object_at(call->reply, "status");
-    json_put_text(status, "state", health_names[report.health]);
+    json_put_text(status, "state", health_name(health));
     json_put_bool(status, "whole", report.whole);
     json_put_bool(status, "passing_through", engine.passing_through);
     PUT(status, &engine, dirty_bytes);

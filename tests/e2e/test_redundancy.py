@@ -219,9 +219,11 @@ def test_an_ssd_that_dropped_out_is_taken_back(site):
     wait_for_state(server, "ssd1", "failed")
     write_flushed(model, server)
     server.fault("ssd1", "clear")
+    wait_until(lambda: "the state is now" in server.log(), "the change to be logged")
     assert server.control("add", device=site.path("ssd1"))["name"] == "ssd1"
     server.larder("wait")
     assert server.status()["state"] == "healthy"
+    wait_until(lambda: "the state is now healthy" in server.log(), "the recovery to be logged")
     model.verify(server.connect())
 
 
