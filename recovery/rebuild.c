@@ -276,9 +276,10 @@ int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, voi
         restored = rebuild->restored;
         if (cache_now_ns(cache) > progress_ns + PATIENCE_NS)
             err = -ENOSPC;
+        uint64_t rest_ns =
+            max_u64(20 * NS_PER_MS, containers_end(cache) * SURVEY_NS_PER_CONTAINER / 4);
         cache_unlock(cache);
-        runtime_sleep(cache->runtime,
-                      max_u64(20 * NS_PER_MS, containers_end(cache) * SURVEY_NS_PER_CONTAINER / 4));
+        runtime_sleep(cache->runtime, rest_ns);
         cache_lock(cache);
     }
     rebuild->waiters--;
