@@ -233,7 +233,8 @@ static struct slot *dispensable_ssd(struct world *world, uint32_t least)
     for (uint32_t i = 0; i < status.member_count; i++) {
         const struct member_status *member = &status.members[i];
 
-        if (member->health == MEMBER_HEALTH_ONLINE && !member->is_log && dice_one_in(++online))
+        if (member->health == MEMBER_HEALTH_ONLINE && !member->is_log &&
+            !member_has_namesake(&status, member) && dice_one_in(++online))
             chosen = world_slot_of(world, member);
     }
     if (world_dead(world) || !chosen || online < least)

@@ -149,14 +149,17 @@ void fault_as_claimed(struct world *world)
 
 /* Healing */
 
-static void deal_with(struct world *world, const struct member_status *member, bool keep_all)
+static void deal_with(struct world *world, const struct engine_status *status,
+                      const struct member_status *member)
 {
     struct slot *slot = world_slot_of(world, member);
     bool may_go = !member->is_log && shape_has(&world->shape, FEATURE_MEMBERSHIP);
-    uint32_t choice = keep_all && slot ? 0 : dice_below(6);
+    uint32_t choice = status->passing_through && slot ? 0 : dice_below(6);
 
     if (slot && choice <= 2)
         member_bring_back(world, slot);
+    else if (member_has_namesake(status, member))
+        return;
     else if (choice <= 3 && !member->is_log)
         member_replace(world, member->name, slot);
     else if (choice == 4 && may_go)
@@ -211,7 +214,7 @@ bool fault_heal(struct world *world)
     world_status(world, &status);
     for (uint32_t i = 0; i < status.member_count && !world_dead(world); i++) {
         if (status.members[i].health >= MEMBER_HEALTH_FAILED)
-            deal_with(world, &status.members[i], status.passing_through);
+            deal_with(world, &status, &status.members[i]);
     }
     if (!member_wait_whole(world) || !member_scrub(world) || !member_wait_whole(world))
         return false;

@@ -1,5 +1,6 @@
 #include "tests/sim/members.h"
 
+#include <errno.h>
 #include <string.h>
 
 #include "tests/sim/dice.h"
@@ -23,15 +24,24 @@ static bool any_harmed(struct world *world)
     return false;
 }
 
-/* Unlike a client's request, these commands may fail because of an SSD. */
+/* Unlike a client's request, these commands may fail because of an SSD, or for lack of room. */
 static bool end(struct world *world, const char *what, int err, const struct error *error)
 {
-    if (err && any_harmed(world)) {
+    if (err == -ENOSPC || (err && any_harmed(world))) {
         scheduler_watch(NULL);
         TRACE("%s: %s", what, error->text);
         return false;
     }
     return world_command_done(world, what, err, error);
+}
+
+bool member_has_namesake(const struct engine_status *status, const struct member_status *member)
+{
+    for (uint32_t i = 0; i < status->member_count; i++) {
+        if (&status->members[i] != member && strcmp(status->members[i].name, member->name) == 0)
+            return true;
+    }
+    return false;
 }
 
 static struct slot *new_ssd(struct world *world)
@@ -122,7 +132,10 @@ bool member_wait_whole(struct world *world)
 
     if (!begin(world, "wait", "until whole"))
         return false;
-    return end(world, "wait", engine_wait_whole(world->engine, &world->cancel, &error), &error);
+    int err = engine_wait_whole(world->engine, &world->cancel, &error);
+    if (!any_harmed(world))
+        return world_command_done(world, "wait", err, &error);
+    return end(world, "wait", err, &error);
 }
 
 bool member_scrub(struct world *world)

@@ -4,6 +4,9 @@
 
 #include "tests/sim/world.h"
 
+/* During a replacement two members share a name, which then means the old one. */
+bool member_has_namesake(const struct engine_status *status, const struct member_status *member);
+
 bool member_add(struct world *world);
 bool member_add_spare(struct world *world);
 bool member_bring_back(struct world *world, struct slot *slot);

@@ -178,6 +178,35 @@ static void check_format(struct world *world)
         check_array_of(world, slot, &old);
 }
 
+static void replace_ssd(struct world *world)
+{
+    REQUIRE(tolerance_take_removal(world, &world->slots[1]), "the array cannot spare an SSD");
+    member_replace(world, "ssd1", &world->slots[1]);
+}
+
+static void replace_lost_ssd(struct world *world)
+{
+    REQUIRE(tolerance_take_harm(world, &world->slots[1]), "the array cannot lose an SSD");
+    world->slots[1].disk->faults.down = true;
+    replace_ssd(world);
+}
+
+/* The replacement has happened or not: no two members keep one name. */
+static void check_replacement(struct world *world)
+{
+    struct engine_status status;
+
+    world_start(world);
+    member_wait_whole(world);
+    world_start_jobs(world, ALL_JOBS);
+    scheduler_sleep(NS_PER_S);
+    world_status(world, &status);
+    REQUIRE(status.member_count == world->shape.ssd_count, "the array is left with %u members",
+            status.member_count);
+    cut_power(world);
+    run_last_life(world);
+}
+
 static const struct subject subjects[] = {
     {"workload", 0, NULL, run_workload, NULL},
     {"workload-modes", FEATURE_MODES, NULL, run_workload, NULL},
@@ -190,6 +219,8 @@ static const struct subject subjects[] = {
     {"return", 0, outdate_ssd, bring_back, NULL},
     {"repair", 0, corrupt_ssd, scrub, NULL},
     {"accept-lost", FEATURE_PAST_TOLERANCE, lose_data, accept_lost, NULL},
+    {"replace-online", 0, NULL, replace_ssd, check_replacement},
+    {"replace-lost", 0, NULL, replace_lost_ssd, check_replacement},
     {"format", 0, wipe_ssds, format, check_format},
     {"reformat", 0, cut_power, format, check_format},
 };

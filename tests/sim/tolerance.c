@@ -50,6 +50,9 @@ void tolerance_renew(struct world *world, const struct engine_status *status)
         slot->trusted = slot->harmed = slot->lies = false;
     for (uint32_t i = 0; i < status->member_count; i++) {
         struct slot *slot = world_slot_of(world, &status->members[i]);
+        REQUIRE(status->members[i].health == MEMBER_HEALTH_ONLINE ||
+                    status->members[i].health >= MEMBER_HEALTH_FAILED,
+                "%s is joining or leaving a whole array", status->members[i].name);
         if (slot && status->members[i].health == MEMBER_HEALTH_ONLINE)
             slot->trusted = true;
     }

@@ -159,7 +159,7 @@ struct slot *world_slot_of(struct world *world, const struct member_status *memb
 {
     EACH_SLOT (slot, world) {
         if (member->device ? member->device == &slot->disk->device
-                           : strcmp(member->name, slot->name) == 0)
+                           : !slot->in_use && strcmp(member->name, slot->name) == 0)
             return slot;
     }
     return NULL;
@@ -173,6 +173,11 @@ void world_status(struct world *world, struct engine_status *status)
 
     REQUIRE(world->past_tolerance || (!status->lost_bytes && status->health != HEALTH_FAILED),
             "status says that %lu bytes are lost", status->lost_bytes);
+    EACH_SLOT (slot, world) {
+        slot->in_use = false;
+        for (uint32_t i = 0; i < status->member_count; i++)
+            slot->in_use |= status->members[i].device == &slot->disk->device;
+    }
     for (uint32_t i = 0; i < status->member_count; i++) {
         const struct member_status *member = &status->members[i];
         struct slot *slot = world_slot_of(world, member);
@@ -262,8 +267,9 @@ int world_open(struct world *world, struct error *error)
     scheduler_watch("open");
     find_devices(world, &setup.array, ssds);
     TRACE("open with %u SSDs%s", setup.array.ssd_count, setup.array.log ? " and the log" : "");
-    int err = setup.array.ssd_count ? open_with_either_key(world, &setup, &engine, error)
-                                    : error_set(error, ENODEV, "no SSD answers");
+    int err = setup.array.ssd_count || setup.array.log
+                  ? open_with_either_key(world, &setup, &engine, error)
+                  : error_set(error, ENODEV, "no SSD answers");
     scheduler_watch(NULL);
     world->engine = err ? NULL : engine;
     return err;

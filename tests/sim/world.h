@@ -21,6 +21,7 @@ struct slot {
     char domain[DOMAIN_NAME_BYTES];
     bool is_log;
     bool unplugged;
+    bool in_use;  /* the last status had its device */
     bool trusted; /* it was online when the array was last seen to be whole */
     bool harmed;  /* since then */
     bool lies;    /* ... in a way that gives no errors */

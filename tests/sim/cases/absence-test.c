@@ -101,7 +101,9 @@ static struct world *serve_until_every_ssd_fails(bool drained)
     write_and_flush(world->volumes, data);
     if (drained)
         assert_true(admin_drain(world->volumes));
-    settle(world);
+    /* Blocks that are still in staging would outlive the SSDs. */
+    stop(world);
+    world_start(world);
     world->past_tolerance = true;
     lose_disk(world, 0);
     lose_disk(world, 1);
@@ -242,6 +244,17 @@ static void dirty_data_reaches_the_backend_when_the_ssd_or_the_log_dies(void **s
     }
 }
 
+static void the_array_starts_from_the_log_alone(void **state)
+{
+    struct world *world = serve_with_log();
+
+    (void)state;
+    cut_power(world);
+    lose_disk(world, 0);
+    run_last_life(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -255,6 +268,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(remove_refuses_the_only_home_of_absent_dirty_data),
         cmocka_unit_test(a_spare_takes_over_by_itself),
         cmocka_unit_test(the_log_serves_no_hits),
+        cmocka_unit_test(the_array_starts_from_the_log_alone),
         cmocka_unit_test(dirty_data_reaches_the_backend_when_the_ssd_or_the_log_dies),
     };
 

@@ -82,7 +82,7 @@ static void assert_all_hits(struct world *world)
 
 static void an_added_ssd_takes_its_share_and_nothing_else_moves(void **state)
 {
-    struct world *world = serve_clean_data((uint64_t[]){12, 12, 12, 12});
+    struct world *world = serve_clean_data((uint64_t[]){16, 16, 16, 16});
     struct engine_status before = status_of(world);
 
     (void)state;
@@ -99,7 +99,7 @@ static void an_added_ssd_takes_its_share_and_nothing_else_moves(void **state)
 
 static void a_removed_ssd_gives_up_its_share_and_nothing_else_moves(void **state)
 {
-    struct world *world = serve_clean_data((uint64_t[]){12, 12, 12, 12});
+    struct world *world = serve_clean_data((uint64_t[]){16, 16, 16, 16});
     struct engine_status before = status_of(world);
 
     (void)state;

@@ -60,7 +60,7 @@ void stop(struct world *world)
 void settle(struct world *world)
 {
     scheduler_watch("settling");
-    for (uint32_t idle_s = 0; idle_s < 5;) {
+    for (uint32_t idle_s = 0; idle_s < 8;) {
         bool worked = false;
 
         for (enum job job = 0; job < JOB_COUNT; job++)
