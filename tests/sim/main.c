@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -10,6 +11,16 @@
 #include "tests/sim/report.h"
 #include "tests/sim/run.h"
 #include "tests/sim/sweep.h"
+
+enum {
+    PROGRESS_EVERY_S = 60
+};
+
+struct progress {
+    time_t started;
+    uint64_t failures;
+    struct run_totals totals;
+};
 
 struct arguments {
     const char *program;
@@ -33,7 +44,7 @@ static _Noreturn void usage(int status)
                 "  --seeds N         run this many seeds (1, unless a limit below is given)\n"
                 "  --crashes N       run seeds until this many crashes are survived\n"
                 "  --seconds N       run seeds for this long\n"
-                "  --keep-going      with --seeds: report every seed that fails\n"
+                "  --keep-going      report every seed that fails\n"
                 "  --without A,B     leave features out; 'all' leaves clean restarts only\n"
                 "  --with A,B        put features back\n"
                 "  --sweep NAME      cut the power at each write of a command, or of 'all'\n"
@@ -109,7 +120,7 @@ static struct arguments parse_arguments(int argc, char **argv)
         else
             usage(option == 'h' ? 0 : 2);
     }
-    if (optind < argc || (arguments.keep_going && !arguments.seeds))
+    if (optind < argc)
         usage(2);
     if (!arguments.seeds && !arguments.crashes && !arguments.seconds)
         arguments.seeds = 1;
@@ -130,35 +141,51 @@ static void run_one(const struct arguments *arguments, uint64_t seed, struct run
     run_seed(seed, arguments->features, totals);
 }
 
-/* A failure ends its process, so each seed gets one. */
-static int run_all_despite_failures(const struct arguments *arguments)
+static void print_progress(const struct arguments *arguments, const struct progress *progress)
 {
-    uint64_t failures = 0;
+    const struct run_totals *totals = &progress->totals;
 
-    for (uint64_t i = 0; i < arguments->seeds; i++) {
-        int status = 1;
+    printf(
+        "seeds %lu to %lu, %lu failed: %lu crashes (%lu power cuts, %lu kills; %lu in recovery), "
+        "%lu stops, %lu requests, %lu SSD faults, %lu MiB evicted, %lu MiB rebuilt, "
+        "%lu blocks repaired\n",
+        arguments->seed, arguments->seed + totals->runs - 1, progress->failures,
+        totals->kills + totals->power_cuts, totals->power_cuts, totals->kills,
+        totals->crashes_in_recovery, totals->stops, totals->requests, totals->ssd_faults,
+        totals->evicted_bytes >> 20, totals->rebuilt_bytes >> 20, totals->repaired_blocks);
+}
+
+static void run_seeds(const struct arguments *arguments, struct progress *progress)
+{
+    const struct run_totals *totals = &progress->totals;
+    time_t reported = time(NULL);
+
+    while (totals->runs < arguments->seeds ||
+           totals->kills + totals->power_cuts < arguments->crashes ||
+           (uint64_t)(time(NULL) - progress->started) < arguments->seconds) {
+        if (time(NULL) - reported >= PROGRESS_EVERY_S) {
+            print_progress(arguments, progress);
+            reported = time(NULL);
+        }
+        run_one(arguments, arguments->seed + totals->runs, &progress->totals);
+    }
+}
+
+/* A failure ends its process, so the next seed gets a new one. */
+static void run_seeds_despite_failures(const struct arguments *arguments, struct progress *progress)
+{
+    for (int status = 1; status;) {
         pid_t child = fork();
 
         if (child == 0) {
-            run_one(arguments, arguments->seed + i, &(struct run_totals){0});
+            run_seeds(arguments, progress);
             _exit(0);
         }
-        REQUIRE(child > 0 && waitpid(child, &status, 0) == child, "cannot run a child process");
-        failures += status != 0;
+        REQUIRE(child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status),
+                "the child process has gone");
+        progress->failures += status != 0;
+        progress->totals.runs += status != 0;
     }
-    printf("%lu of %lu seeds failed\n", failures, arguments->seeds);
-    return failures > 0;
-}
-
-static void print_totals(const struct arguments *arguments, const struct run_totals *totals)
-{
-    printf("seeds %lu to %lu passed: %lu crashes (%lu power cuts, %lu kills; %lu in recovery), "
-           "%lu stops, %lu requests, %lu SSD faults, %lu MiB evicted, %lu MiB rebuilt, "
-           "%lu blocks repaired\n",
-           arguments->seed, arguments->seed + totals->runs - 1, totals->kills + totals->power_cuts,
-           totals->power_cuts, totals->kills, totals->crashes_in_recovery, totals->stops,
-           totals->requests, totals->ssd_faults, totals->evicted_bytes >> 20,
-           totals->rebuilt_bytes >> 20, totals->repaired_blocks);
 }
 
 static int run_sweeps(const struct arguments *arguments)
@@ -172,28 +199,17 @@ static int run_sweeps(const struct arguments *arguments)
 
 int main(int argc, char **argv)
 {
-    enum {
-        PROGRESS_EVERY_S = 60
-    };
     struct arguments arguments = parse_arguments(argc, argv);
-    struct run_totals totals = {0};
-    time_t started = time(NULL);
-    time_t reported = started;
 
     report_start(arguments.verbose);
     if (arguments.sweep)
         return run_sweeps(&arguments);
-    if (arguments.keep_going)
-        return run_all_despite_failures(&arguments);
 
-    while (totals.runs < arguments.seeds || totals.kills + totals.power_cuts < arguments.crashes ||
-           (uint64_t)(time(NULL) - started) < arguments.seconds) {
-        if (time(NULL) - reported >= PROGRESS_EVERY_S) {
-            print_totals(&arguments, &totals);
-            reported = time(NULL);
-        }
-        run_one(&arguments, arguments.seed + totals.runs, &totals);
-    }
-    print_totals(&arguments, &totals);
-    return 0;
+    struct progress *progress =
+        mmap(NULL, sizeof(*progress), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(progress != MAP_FAILED, "out of memory");
+    progress->started = time(NULL);
+    (arguments.keep_going ? run_seeds_despite_failures : run_seeds)(&arguments, progress);
+    print_progress(&arguments, progress);
+    return progress->failures > 0;
 }

@@ -10,8 +10,9 @@
 #include "tests/sim/tolerance.h"
 
 enum {
-    MIN_LIVES = 20,
-    MAX_LIVES = 120,
+    MIN_LIVES = 30,
+    MAX_LIVES = 200,
+    SHORT_LIFE_REQUESTS = 12,
     NO_REQUEST = UINT32_MAX,
 };
 
@@ -105,7 +106,8 @@ static uint32_t run_workload(struct world *world)
     static const char *const names[SHAPE_MAX_CLIENTS] = {"client0", "client1", "client2",
                                                          "client3", "client4", "client5"};
     const struct shape *shape = &world->shape;
-    struct life life = {.world = world, .requests = dice_between(1, shape->max_requests)};
+    uint32_t most_requests = dice_one_in(2) ? SHORT_LIFE_REQUESTS : shape->max_requests;
+    struct life life = {.world = world, .requests = dice_between(1, most_requests)};
 
     life.pause_ns = DICE_PICK(1, 100, 100, 20000) * NS_PER_US;
     life.admin_at = maybe_at(&life, true, 3);
