@@ -87,7 +87,7 @@ static int check_not_ours(struct server *server, const struct served_volume *vol
 static int open_disk(struct server *server, struct served_volume *volume,
                      const struct volume_settings *settings, struct error *error)
 {
-    bool read_only = server->stack.line.read_only;
+    bool read_only = stack_is_read_only(&server->stack);
     struct held_device *held;
 
     int err = hold_disk(server, volume, settings->backend, read_only, &held, error);
@@ -121,7 +121,8 @@ static int open_member(struct server *server, struct served_volume *volume, cons
     struct held_device *held;
     struct raid_label label;
 
-    int err = inventory_open(server, path, ROLE_MEMBER, server->stack.line.read_only, &held, error);
+    int err =
+        inventory_open(server, path, ROLE_MEMBER, stack_is_read_only(&server->stack), &held, error);
     if (err)
         return err;
     held->volume = volume;
@@ -191,7 +192,7 @@ static int open_raid(struct server *server, struct served_volume *volume,
     const struct raid_setup setup = {.runtime = runtime_system(),
                                      .members = roll.members,
                                      .member_count = roll.count,
-                                     .read_only = server->stack.line.read_only,
+                                     .read_only = stack_is_read_only(&server->stack),
                                      .awaits_deltas = stack_has(&server->stack, LAYER_DELTA) &&
                                                       server->has_array};
     struct raid *raid;
@@ -225,8 +226,9 @@ static int hold_stock_file(struct server *server, struct served_volume *volume,
 
     if (!stack_has(stack, LAYER_CACHE) || !stack_file(stack))
         return 0;
-    int err = hold_disk(server, volume, stack_file(stack),
-                        stack->line.read_only || stack_foreign_beneath_cache(stack), &held, error);
+    int err =
+        hold_disk(server, volume, stack_file(stack),
+                  stack_is_read_only(stack) || stack_foreign_beneath_cache(stack), &held, error);
     return err ? err : check_not_ours(server, volume, settings, error);
 }
 
@@ -235,7 +237,7 @@ static int open_layer(struct server *server, struct served_volume *volume, struc
     const struct stack *stack = &server->stack;
     const struct beneath_request request = {
         .path = volume->backend_name,
-        .read_only = stack->line.read_only,
+        .read_only = stack_is_read_only(stack),
         .serialise = server->serialise || stack_needs_serialising(stack),
         .origin = volume->disk,
         .address_hash = stack->address_hash,

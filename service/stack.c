@@ -61,6 +61,13 @@ const char *stack_file(const struct stack *stack)
     return strcmp(stack->line.plugin, "file") == 0 ? stack->file : NULL;
 }
 
+bool stack_is_read_only(const struct stack *stack)
+{
+    /* curl claims to be writable whatever the server, and writes could then never be destaged. */
+    return stack->line.read_only ||
+           (stack_has(stack, LAYER_CACHE) && strcmp(stack->line.plugin, "curl") == 0);
+}
+
 bool stack_is_direct(const struct stack *stack)
 {
     return stack_has(stack, LAYER_PLUGIN) && !stack_foreign_beneath_cache(stack);

@@ -36,6 +36,8 @@ int stack_check(const struct stack *stack, const struct settings *settings, stru
 const char *stack_file(const struct stack *stack);
 /* The name of a filter beneath the cache that is not Larder's, or NULL. */
 const char *stack_foreign_beneath_cache(const struct stack *stack);
+/* Whether no backend may be written. */
+bool stack_is_read_only(const struct stack *stack);
 /* Whether nothing but Larder's own layers lies beneath the cache. */
 bool stack_is_direct(const struct stack *stack);
 /* Whether a filter is stacked that fails when several threads share one context. */

@@ -325,7 +325,7 @@ static void put_server(json_t *status, const struct server *server)
     json_put_u64(status, "uptime_s",
                  (runtime_now_ns(runtime_system()) - server->started_ns) / NS_PER_S);
     json_put_text(status, "run_dir", server->run_dir.path);
-    json_put_bool(status, "read_only", server->stack.line.read_only);
+    json_put_bool(status, "read_only", stack_is_read_only(&server->stack));
     for (size_t i = 0; i < COUNT_OF(layers); i++)
         if (stack_has(&server->stack, layers[i]))
             json_set_add(json_array_at(status, "layers"), layer_name(layers[i]));

@@ -158,6 +158,16 @@ def test_read_only_never_writes_to_the_backend(site, plugin):
     assert backend.stat().st_mtime_ns == before
 
 
+def test_a_backend_that_cannot_be_written_is_a_read_cache(site):
+    model = Model(MIB)
+    nas = site.remote("nas", "-r", "file", site.disk("backend", data=model.data))
+    server = site.serve(f"backend={nas.uri()}", *keys("ssd", site.array(1)))
+    client = server.connect()
+    assert client.is_read_only()
+    model.read_blocks(client, 0, MIB)
+    assert server.volume()["cached_bytes"] == MIB
+
+
 def test_status_has_the_fields_that_scripts_rely_on(site):
     server = site.serve(*site.cached(Model(MIB)), f"spare={site.disk('spare', 16 * MIB)}")
     status = json.loads(server.larder("status", "--json").stdout)

@@ -146,21 +146,28 @@ def test_a_caller_that_closes_its_sending_side_still_gets_the_reply(bare):
         assert control.receive()["ok"]
 
 
+def answered(server):
+    """A control connection that the server has taken, or None."""
+    control = Control(server.run_dir)
+    try:
+        control.call("release")
+    except (Refused, OSError):
+        control.close()
+        return None
+    return control
+
+
 def test_a_long_command_is_cancelled_when_its_caller_goes(site):
     model = Model(4 * MIB)
-    server = site.serve(*site.cached(model), "destage=lazy")
-    client = server.connect()
-    with contextlib.closing(Control(server.run_dir)) as holder:
-        holder.call("hold")
-        model.write_blocks(client, 0, MIB)
-        tasks = f"/proc/{server.status()['pid']}/task"
-        with contextlib.closing(Control(server.run_dir)) as caller:
-            before = set(os.listdir(tasks))
-            caller.call("status")
+    server = site.serve(*site.cached(model), "destage=lazy", "fault=true")
+    model.write_blocks(server.connect(), 0, MIB)
+    server.fault("backend", "hang")
+    # Each drain that went on waiting would keep one of the 64 connections.
+    for _ in range(80):
+        with contextlib.closing(wait_until(lambda: answered(server), "a connection")) as caller:
             caller.send("drain")
-            during = set(os.listdir(tasks)) | before
-        wait_until(lambda: during - set(os.listdir(tasks)), "the command to end")
-        assert server.status()["dirty_bytes"] == MIB
+    with contextlib.closing(wait_until(lambda: answered(server), "a connection")) as caller:
+        assert caller.call("status")["status"]["dirty_bytes"] == MIB
 
 
 def test_the_operator_s_command_hears_of_events_as_text(site):

@@ -90,7 +90,7 @@ def test_a_web_server_gets_a_read_cache(site):
         threading.Thread(target=web.serve_forever, args=[0.01], daemon=True).start()
         site.env["no_proxy"] = "127.0.0.1"
         server = site.stack(["larder-cache"], "curl", f"http://127.0.0.1:{web.server_port}/disk",
-                            *keys("ssd", site.array(1)), options=["-r"])
+                            *keys("ssd", site.array(1)))
         client = server.connect()
         assert client.is_read_only()
         model.read_blocks(client, 0, model.size)
@@ -123,6 +123,17 @@ def test_a_stock_filter_above_writes_its_report_though_a_client_is_idle(site):
     server.stop()
     assert "write: 1 ops" in report.read_text()
     assert server.log() == ""
+
+
+def test_a_stop_that_another_filter_asks_for_is_clean(site):
+    model = Model(MIB)
+    server = site.stack(["exitlast", *CACHE], "larder", *site.cached(model), "destage=lazy")
+    client = server.connect()
+    model.write(client, 0, BLOCK)
+    client.shutdown()
+    assert server.process.wait() == 0
+    assert not list(server.run_dir.iterdir())
+    model.verify(server.start().connect())
 
 
 def test_the_whole_stack_defers_parity_and_drains_it(site):
