@@ -120,7 +120,7 @@ run: all ## serve a demo disk through three SSD files
 	@scripts/demo $(BUILD)
 
 clean: ## remove what was built; the demo's data stays
-	rm -rf $(BUILD) build-asan build-tsan build-fuzz
+	rm -rf $(BUILD) build-asan build-tsan build-fuzz build-mutants
 
 help: ## list the goals
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' \

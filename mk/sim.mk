@@ -1,6 +1,6 @@
 # The deterministic simulator, its sweeps and its directed cases. See docs/testing.md.
 
-.PHONY: sim-programs test-sim test-sim-random test-sim-sweep test-sim-cases soak
+.PHONY: sim-programs test-sim test-sim-random test-sim-sweep test-sim-cases soak mutate
 
 SIMULATE := $(BUILD)/tests/simulate
 SIM_OBJECTS := $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard tests/sim/*.c)))
@@ -41,3 +41,6 @@ CRASHES ?= 1000000
 soak: $(SIMULATE) ## simulate CRASHES=N crashes, or for MINUTES=N, from SEED=N
 	@$(IN_BUILD) $(SIMULATE) --seed $(SEED) \
 		$(if $(MINUTES),--seconds $$(($(MINUTES) * 60)),--crashes $(CRASHES))
+
+mutate: ## break each ordering rule in turn, or RULES=NAME, and see that a test fails
+	+@$(PYTHON) -B tests/sim/mutate.py build-mutants $(RULES)
