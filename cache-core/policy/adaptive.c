@@ -255,6 +255,14 @@ static void adaptive_visit(struct evictor *evictor, container_id_t container)
     adaptive->worth_samples++;
 }
 
+/* The cache copies only so much out of a victim, so one that is mostly sheltered comes last. */
+static float shelter_rents(struct ledger *ledger, container_id_t container)
+{
+    float part = (float)ledger_census(ledger, container).sheltered_blocks /
+                 (float)ledger->records[container].slot_count;
+    return MOST_LOSS_RENTS * (part > 0.5F ? 1 + part : part);
+}
+
 static container_id_t adaptive_victim(struct evictor *evictor)
 {
     const struct adaptive *adaptive = (struct adaptive *)evictor;
@@ -270,8 +278,7 @@ static container_id_t adaptive_victim(struct evictor *evictor)
         float worth = worth_of(adaptive, record);
         if (worth >= lowest)
             continue;
-        float sheltered_blocks = (float)ledger_census(evictor->ledger, container).sheltered_blocks;
-        worth += adaptive->rent * MOST_LOSS_RENTS * sheltered_blocks / (float)record->slot_count;
+        worth += adaptive->rent * shelter_rents(evictor->ledger, container);
         if (worth < lowest) {
             lowest = worth;
             victim = container;

@@ -343,7 +343,8 @@ void policy_update(struct policy *policy, const struct policy_gauges *gauges)
         POKE(ledger->flash_blocks, flash_blocks);
     /* The room that each eviction makes is not free space. */
     POKE(ledger->room_blocks, minus_u64(gauges->room_blocks, flash_blocks / FULL_DIVISOR));
-    wear_update(&policy->wear, gauges->flash_bytes, gauges->flash_written_bytes);
+    wear_update(&policy->wear, gauges->flash_bytes + gauges->overhead_bytes,
+                gauges->flash_written_bytes);
     shares_update(ledger->shares, gauges->room_blocks, PEEK(ledger->hits) + PEEK(ledger->offers));
 
     struct evictor *evictor = current(policy);

@@ -108,6 +108,7 @@ enum placement policy_keep(struct policy *policy, slot_t slot, block_key_t key);
 
 struct policy_gauges {
     uint64_t flash_bytes;         /* of the online SSDs */
+    uint64_t overhead_bytes;      /* the rest of those SSDs: superblocks and journal */
     uint64_t room_blocks;         /* how many more clean blocks fit before anything is evicted */
     uint64_t flash_written_bytes; /* since the process began: data, copies, parity and metadata */
 };

@@ -14,7 +14,7 @@
 
 /* How long a request takes where the trace does not say. */
 #define UNPACED_REQUEST_NS (50 * NS_PER_US)
-/* How often the background jobs run, at the busiest. In a pause the intervals double. */
+/* How often the background jobs run, at the busiest. In a pause the intervals grow. */
 #define JOB_INTERVAL_NS (10 * NS_PER_MS)
 /* NBD clients split what is longer. */
 #define MAX_PIECE_BYTES (32 * MIB)
@@ -149,7 +149,7 @@ static void wait_for(struct player *player, const struct trace_request *request)
                           : player->started_ns + request->time_us * NS_PER_US;
 
     for (uint64_t interval_ns = JOB_INTERVAL_NS; player->turn_ns + interval_ns <= due_ns;
-         interval_ns *= 2) {
+         interval_ns *= 4) {
         clock->now_ns = max_u64(clock->now_ns, player->turn_ns + interval_ns);
         run_jobs(player);
     }

@@ -169,6 +169,14 @@ static int check_volume_keys(const struct replay *replay, struct error *error)
     return 0;
 }
 
+/* The engine's notes are about devices that do not exist. */
+static void log_errors_only(enum log_level level, const char *event, const char *line)
+{
+    (void)event;
+    if (level == LOG_LEVEL_ERROR)
+        (void)fprintf(stderr, "larder: %s\n", line);
+}
+
 static int play_all(struct replay *replay, struct error *error)
 {
     struct stage *stage = &replay->stage;
@@ -179,6 +187,7 @@ static int play_all(struct replay *replay, struct error *error)
 
     stage->total_bytes =
         (replay->trace.totals.read_bytes + replay->trace.totals.written_bytes) * run_count;
+    log_set_sink(log_errors_only);
     progress_start(&stage->progress, "replaying");
     for (uint32_t i = 0; !err && i < run_count; i++) {
         replay->runs[i].flash_bytes = replay->sizes[i / replay->policy_count];
@@ -186,6 +195,7 @@ static int play_all(struct replay *replay, struct error *error)
         err = play(stage, &replay->runs[i], error);
     }
     progress_finish(&stage->progress);
+    log_set_sink(NULL);
     return err;
 }
 
@@ -233,20 +243,11 @@ static int replay_trace(struct replay *replay, struct error *error)
     return !err && svg_path ? save_svg(&report, svg_path, error) : err;
 }
 
-/* The engine's notes are about devices that do not exist. */
-static void log_errors_only(enum log_level level, const char *event, const char *line)
-{
-    (void)event;
-    if (level == LOG_LEVEL_ERROR)
-        fail("%s", line);
-}
-
 static int run_replay(const struct invocation *call)
 {
     struct replay replay = {.call = call};
     struct error error;
     settings_init(&replay.settings);
-    log_set_sink(log_errors_only);
 
     int status = read_command_line(&replay);
     if (status == EXIT_OK && replay_trace(&replay, &error))
