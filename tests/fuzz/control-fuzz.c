@@ -1,11 +1,12 @@
 /* Reads the input as a control connection, and parses each request's arguments. No command runs. */
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/fault/action.h"
+#include "common/fault/fault.h"
 #include "common/units.h"
 #include "service/commands/call.h"
 #include "service/commands/tag-json.h"
@@ -60,10 +61,22 @@ static void parse_settings(const json_t *assignments)
     settings_free(&settings);
 }
 
+/* Scheduling parses an action as applying it does, and needs no device. */
+static void parse_fault(const char *action)
+{
+    struct fault_registry *registry = fault_registry_create(runtime_system(), 1);
+    struct error error;
+    char *line;
+
+    require(registry && asprintf(&line, "ssd0 %s", action) >= 0);
+    (void)fault_schedule(registry, line, &error);
+    free(line);
+    fault_registry_free(registry);
+}
+
 static void parse_request(const json_t *request)
 {
     struct error error = {""};
-    struct action action;
     int err = request_check(request, &error);
 
     if (err) {
@@ -73,7 +86,7 @@ static void parse_request(const json_t *request)
     }
     parse_tags(json_object_get(request, "tags"));
     parse_settings(json_object_get(request, "settings"));
-    (void)action_parse(json_text_at(request, "action"), &action, &error);
+    parse_fault(json_text_at(request, "action"));
     (void)volume_name_check(json_text_at(request, "volume"), &error);
 }
 
