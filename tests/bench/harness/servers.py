@@ -1,6 +1,7 @@
 """Servers under test. Each listens on a Unix socket in a private folder."""
 
 import contextlib
+import itertools
 import json
 import os
 import select
@@ -88,9 +89,10 @@ class Server:
         if self.process.poll() is not None:
             return
         pids = self.pids()
-        for pid in pids:
+        # One that saw the other die would stop cleanly, or start a new one.
+        for signal_number, pid in itertools.product((signal.SIGSTOP, signal.SIGKILL), pids):
             with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+                os.kill(pid, signal_number)
         self.process.wait()
         wait_until(lambda: not any(_lives(pid) for pid in pids), "the killed server to end")
 

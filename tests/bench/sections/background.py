@@ -4,8 +4,9 @@ Five SSDs of 512 MiB hold 128 MiB of dirty data for a modelled disk, and fio rea
 while it logs each request's latency. In turn, the server scrubs, rebuilds after losing an SSD, and
 drains. The 99th percentile during each is set against that of the rest just before it.
 
-For parity, the same array holds clean data with `class3=parity:2` and loses two SSDs, so that the
-other three have nowhere to rebuild to. fio then reads only blocks that have no copy left.
+For parity, five SSDs hold clean data with `class3=parity:2`, and one fails. Writes to the others are
+made to hang, so that the rebuild cannot end the trial. fio then reads only blocks that have no copy
+left.
 """
 
 import random
@@ -108,18 +109,30 @@ def pieces_in_parity(larder):
                            size_bytes=PIECE_BYTES)["range"]["reconstructible_bytes"] == PIECE_BYTES]
 
 
+def lose_ssd_for_long(larder):
+    def on_survivors(action):
+        for index in range(1, 5):
+            larder.call("fault", name=f"ssd{index}", action=action)
+
+    # Taking the SSD out needs a few writes itself.
+    on_survivors("delay 100ms on=write")
+    larder.call("fault", name="ssd0", action="fail")
+    with Load(larder, 60, rw="randread") as load:
+        wait_until(lambda: larder.status()["devices"][0]["state"] == "failed", "the SSD to be out")
+        load.stop()
+    on_survivors("hang on=write")
+
+
 def from_parity(bench):
     def serve():
         larder = bench.serve(f"backend={bench.image(DATA_BYTES, filled=True)}", "fault=true",
-                             *bench.array(5, 256 * MIB), "class3=parity:2")
+                             *bench.array(5, 256 * MIB), "class3=parity:2", "ssd-timeout=600s")
         warm(larder, DATA_BYTES)
         larder.call("wait")
         return larder
 
     healthy, degraded = serve(), serve()
-    for name in ("ssd0", "ssd1"):
-        degraded.call("fault", name=name, action="fail")
-    fio(degraded, rw="randread", bs="1m")
+    lose_ssd_for_long(degraded)
     pieces = pieces_in_parity(degraded)
     require(pieces, "no cached data depends on parity")
 
