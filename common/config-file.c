@@ -26,6 +26,7 @@ struct reader {
     char *line; /* the one that inih is parsing */
     int line_number;
     char volume[VOLUME_NAME_BYTES]; /* "" in a global section */
+    int section_line_number;
     int err;
     int err_line_number;
     struct error error;
@@ -58,11 +59,21 @@ static char *unquote(char *text)
     return text + 1;
 }
 
+/* A volume exists only through its keys, so an empty section would go unnoticed. */
+static void leave_section(const struct reader *reader)
+{
+    if (!settings_volume(reader->settings, reader->volume))
+        log_line(LOG_LEVEL_WARNING, "%s: line %d: [volume %s] has no keys, so it is not served",
+                 reader->path, reader->section_line_number, reader->volume);
+}
+
 static int enter_section(struct reader *reader, char *name)
 {
     static const char *const global_names[] = {"larder", "global", "general", "default", "defaults",
                                                "main",   "server", "cache",   "array"};
 
+    leave_section(reader);
+    reader->section_line_number = reader->line_number;
     reader->volume[0] = '\0';
     for (size_t i = 0; i < COUNT_OF(global_names); i++)
         if (same_word(name, global_names[i]))
@@ -207,6 +218,7 @@ static int parse(struct settings *settings, const char *path, char *text, struct
     if (reader.err)
         return error_set(error, -reader.err, "%s: line %d: %s", path, reader.err_line_number,
                          reader.error.text);
+    leave_section(&reader);
     return 0;
 }
 

@@ -75,7 +75,8 @@ _larder() {
     elif [[ $current == -* ]]; then
         candidates="$(_larder_options "$program" "$command" | cut -d ' ' -f 1) --help"
     elif [[ $previous == --* ]]; then
-        syntax=$(_larder_options "$program" "$command" | awk -v name="$previous" '$1 == name { print $2 }')
+        syntax=$(_larder_options "$program" "$command" |
+            awk -v name="$previous" '$1 == name { print $2 }')
     fi
 
     if [[ $syntax ]]; then

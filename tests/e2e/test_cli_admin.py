@@ -123,7 +123,7 @@ def test_each_way_to_name_a_range_gives_the_same_tag(server):
         assert as_json(server.larder("tag", "--list", "--json")) == []
 
 
-def test_checkpoint_gives_its_command_a_current_backend_and_passes_on_its_status(site, server, model):
+def test_checkpoint_gives_a_current_backend_and_its_commands_status(site, server, model):
     server.larder("checkpoint", "--", "sh", "-c", "cp backend snapshot; exit 7", status=7)
     model.verify_file(site.path("snapshot"))
     assert "cannot run" in one_line(server.larder("checkpoint", "--", "./absent", status=1))
@@ -132,8 +132,8 @@ def test_checkpoint_gives_its_command_a_current_backend_and_passes_on_its_status
 
 def start_checkpoint(server):
     """Its command prints its process id, and ends when a file named go appears."""
-    process = spawn_larder(server.site, "checkpoint", "--run-dir", server.run_dir, "--", "sh", "-c",
-                           "echo $$; until [ -e go ]; do sleep 0.01; done")
+    process = spawn_larder(server.site, "checkpoint", "--run-dir", server.run_dir, "--",
+                           "sh", "-c", "echo $$; until [ -e go ]; do sleep 0.01; done")
     pid = int(process.stdout.readline())
     assert server.volume()["held"]
     return process, pid

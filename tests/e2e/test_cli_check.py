@@ -9,6 +9,7 @@ from cli_tools import as_json, one_line
 from harness import GIB, MIB, REPO, keys
 from model import Model
 
+SAMPLES = sorted((REPO / "conf").glob("*.conf"))
 SSDS = keys("ssd", "abc")
 
 
@@ -21,7 +22,7 @@ def modules(report):
             for word in report["nbdkit"] if "nbdkit-larder-" in word]
 
 
-@pytest.mark.parametrize("sample", sorted((REPO / "conf").glob("*.conf")), ids=lambda path: path.name)
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 def test_each_sample_is_valid_alone_and_after_a_file_of_devices(site, sample):
     assert site.larder("check", sample).stderr == ""
     if not any(line.startswith("ssd") for line in sample.read_text().splitlines()):
@@ -51,14 +52,17 @@ def test_the_forecast_is_what_the_server_then_has(site):
     forecast = check(site, *settings)["array"]
     status = site.serve(*settings).status()
     assert forecast["flash_bytes"] == status["array"]["flash_bytes"]
-    assert forecast["dirty_limit_bytes"] == pytest.approx(status["array"]["dirty_limit_bytes"], 0.15)
+    dirty_limit = status["array"]["dirty_limit_bytes"]
+    assert forecast["dirty_limit_bytes"] == pytest.approx(dirty_limit, 0.15)
     assert ([each["protection"] for each in forecast["classes"]][1:]
             == [each["protection"] for each in status["classes"]][1:]
             == ["mirror:2", "parity:1", "none"])
 
 
 @pytest.mark.parametrize("settings, share", [
-    ([], 0.8), (["class2=none"], 1), (["class2=parity:2", "class3=parity:2", "parity-budget=100"], 0.6),
+    ([], 0.8),
+    (["class2=none"], 1),
+    (["class2=parity:2", "class3=parity:2", "parity-budget=100"], 0.6),
     (["class2=mirror:all", "class3=mirror:all", "parity-budget=100"], 0.2)])
 def test_usable_space_follows_the_protection(site, settings, share):
     array = check(site, "backend=x", *keys("ssd", "abcde"), "--ssd-size=100G", *settings)["array"]
@@ -132,4 +136,5 @@ def test_listening_and_options_reach_nbdkit(site, line, words):
 
 
 def test_a_key_without_its_layer_gets_a_warning(site):
-    assert "mode has no effect without ssd=" in site.larder("check", "backend=x", "mode=ordered").stderr
+    result = site.larder("check", "backend=x", "mode=ordered")
+    assert "mode has no effect without ssd=" in result.stderr

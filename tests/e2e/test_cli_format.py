@@ -24,7 +24,7 @@ def make_array(site, path):
 
 
 def make_raid(site, path):
-    site.larder("format-raid", "--level=5", path, site.disk("m1", 16 * MIB), site.disk("m2", 16 * MIB))
+    site.larder("format-raid", "--level=5", "--size=16M", path, "m1", "m2")
 
 
 def test_size_makes_sparse_private_files_named_in_order(site):
@@ -111,7 +111,8 @@ def test_one_file_under_two_names_is_refused(site):
     "--config domains.conf",
 ])
 def test_each_way_to_label_domains_gives_the_same_array(site, line):
-    site.path("domains.conf").write_text("ssd=a\ndomain=left\nssd=b\ndomain=left\nssd=c\ndomain=right")
+    site.path("domains.conf").write_text(
+        "ssd=a\ndomain=left\nssd=b\ndomain=left\nssd=c\ndomain=right")
     site.larder("format", "--size", "16M", *line.split())
     server = site.serve(f"backend={site.disk('backend', MIB)}", *keys("ssd", "cab"))
     assert [server.device(f"ssd{i}")["domain"] for i in range(3)] == ["left", "left", "right"]

@@ -67,7 +67,8 @@ def test_a_file_is_served_from_any_directory_and_keys_override_it(site):
     site.path("my disks").mkdir()
     site.disk("my disks/slow", data=model.data)
     site.array(1, prefix="my disks/ssd")
-    site.path("my disks/a.conf").write_text("ssd = ssd0\n[volume db]\nbackend = slow\nmode = ordered")
+    site.path("my disks/a.conf").write_text(
+        "ssd = ssd0\n[volume db]\nbackend = slow\nmode = ordered")
     server = site.serve("my disks/a.conf", "volume.db.mode=writethrough")
     model.verify(server.connect("db"))
     assert server.volume("db")["mode"] == "writethrough"
@@ -138,8 +139,8 @@ def test_nbdkit_does_not_outlive_a_killed_supervisor(site):
 
 
 def test_a_refusal_is_one_line_and_is_not_retried(site):
-    server = site.serve(f"backend={site.disk('backend', MIB)}", f"ssd={site.disk('blank', 16 * MIB)}",
-                        start=False)
+    server = site.serve(f"backend={site.disk('backend', MIB)}",
+                        f"ssd={site.disk('blank', 16 * MIB)}", start=False)
     assert "larder format" in site.refusal(server)
 
 
@@ -157,7 +158,8 @@ def test_crashes_at_start_do_not_loop_for_ever(site):
 
 
 def test_a_restart_does_not_repeat_the_consent_to_lose_data(site):
-    env = fake_nbdkit(site, '[[ -e ran ]] && exit 0; touch ran; echo ready >&"$LARDER_READY_FD"; exit 9')
+    env = fake_nbdkit(site, '[[ -e ran ]] && exit 0; touch ran; '
+                            'echo ready >&"$LARDER_READY_FD"; exit 9')
     site.larder("serve", "backend=x", "ssd=y", "salvage=true", "backend-changed=discard",
                 "run-dir=run", env=env)
     first, second = starts(site)
@@ -195,7 +197,8 @@ def test_a_command_that_nbdkit_runs_gives_the_exit_status(site):
 def test_a_socket_of_the_users_choice_outlives_a_crash_and_replaces_no_file(site):
     model = Model(MIB)
     backend = site.disk("backend", data=model.data)
-    assert "is no socket" in site.refusal(site.serve(f"backend={backend}", "socket=backend", start=False))
+    mistaken = site.serve(f"backend={backend}", "socket=backend", start=False)
+    assert "is no socket" in site.refusal(mistaken)
     server = site.serve(f"backend={backend}", "socket=my.sock")
     server.socket = site.path("my.sock")
     model.verify(server.crash().connect())

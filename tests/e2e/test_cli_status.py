@@ -43,7 +43,8 @@ def test_many_volumes_still_fit_a_screen(site):
     short = server.larder("status").stdout
     assert len(short.splitlines()) < 36 and "and 35 more" in short
     assert len(re.findall(r"^v\d+ ", server.larder("status", "--all").stdout, re.MULTILINE)) == 40
-    assert [each["name"] for each in as_json(server.larder("status", "v7", "--json"))["volumes"]] == ["v7"]
+    narrowed = as_json(server.larder("status", "v7", "--json"))
+    assert [each["name"] for each in narrowed["volumes"]] == ["v7"]
     assert 'no volume "v40"' in one_line(server.larder("status", "v40", status=1))
 
 

@@ -231,6 +231,15 @@ static void a_key_that_is_given_again_is_pointed_out(void **state)
     expect_keys("mode=writethrough\n");
 }
 
+static void a_volume_without_keys_is_pointed_out(void **state)
+{
+    (void)state;
+    load("[volume a]\n[volume b]\nbackend = /b\n");
+    assert_non_null(strstr(warning, "line 1: [volume a] has no keys"));
+    load("[volume b]\nbackend = /b\n[volume c]\n# backend = /c\n");
+    assert_non_null(strstr(warning, "line 3: [volume c] has no keys"));
+}
+
 static void what_is_no_configuration_is_refused_at_once(void **state)
 {
     (void)state;
@@ -258,6 +267,7 @@ int main(void)
         cmocka_unit_test(a_relative_path_starts_at_the_file_and_later_keys_do_not),
         cmocka_unit_test(a_mistake_is_given_with_its_line),
         cmocka_unit_test(a_key_that_is_given_again_is_pointed_out),
+        cmocka_unit_test(a_volume_without_keys_is_pointed_out),
         cmocka_unit_test(what_is_no_configuration_is_refused_at_once),
     };
     return cmocka_run_group_tests(tests, make_directory, remove_directory);
