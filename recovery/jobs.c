@@ -9,9 +9,9 @@
 #include "cache-core/volume/backend.h"
 #include "cache-core/volume/destage.h"
 #include "cache-core/volume/offline.h"
-#include "recovery/members.h"
 #include "recovery/rebuild.h"
 #include "recovery/retag.h"
+#include "recovery/standby.h"
 #include "redundancy/chunks.h"
 
 #define REST_NS (100 * NS_PER_MS)
@@ -98,7 +98,7 @@ static bool backend_step(struct engine *engine)
     bool destaged = destage_step(engine->cache) || rescue_step(engine);
     bool tended = volume_step(engine);
     /* A member that hangs can hold a thread for long, and this job has several. */
-    return members_rejoin_step(engine) || destaged || tended;
+    return standby_rejoin_step(engine) || destaged || tended;
 }
 
 static bool step_locked(struct engine *engine, enum job job)
@@ -116,7 +116,7 @@ static bool step_locked(struct engine *engine, enum job job)
     case JOB_DESTAGE:
         return backend_step(engine);
     default:
-        return members_spare_step(engine) || rebuild_step(engine);
+        return standby_spare_step(engine) || rebuild_step(engine);
     }
 }
 

@@ -12,11 +12,7 @@
 #include "recovery/lost.h"
 #include "recovery/rebuild.h"
 
-#define FIRST_REJOIN_NS (250 * NS_PER_MS)
-#define PROBE_LIMIT_NS (2 * NS_PER_S)
-#define LAST_REJOIN_NS (300 * NS_PER_S)
-
-static struct member_info info_of(const struct engine *engine, uint32_t member)
+struct member_info member_info_of(const struct engine *engine, uint32_t member)
 {
     struct member_info info;
     array_member_info(engine->array, member, &info);
@@ -30,7 +26,7 @@ static int find_member(const struct engine *engine, const char *name, struct err
     int found = -ENOENT;
 
     EACH_MEMBER (member, topology->readable | topology->out) {
-        if (strcmp(info_of(engine, member).name, name) == 0 &&
+        if (strcmp(member_info_of(engine, member).name, name) == 0 &&
             (found < 0 || !(topology->placeable & member_bit(member))))
             found = (int)member;
     }
@@ -116,7 +112,7 @@ static int check_growth(const struct engine *engine, const struct device *device
     return 0;
 }
 
-static int retire(struct engine *engine, uint32_t member)
+int member_retire(struct engine *engine, uint32_t member)
 {
     commit_lead(engine->cache);
     int err = array_retire(engine->array, member);
@@ -150,15 +146,15 @@ static int enrol(struct engine *engine, struct device *device, const char *domai
 
     err = finish_joining(engine, (uint32_t)member, device, error);
     if (err)
-        (void)retire(engine, (uint32_t)member);
+        (void)member_retire(engine, (uint32_t)member);
     return err ? err : member;
 }
 
-static int readmit(struct engine *engine, uint32_t member, struct device *device,
+int member_readmit(struct engine *engine, uint32_t member, struct device *device,
                    struct error *error)
 {
     struct cache *cache = engine->cache;
-    struct device *previous = info_of(engine, member).device;
+    struct device *previous = member_info_of(engine, member).device;
 
     int err = check_can_join(engine, error);
     if (err)
@@ -178,7 +174,7 @@ static int readmit(struct engine *engine, uint32_t member, struct device *device
     return err;
 }
 
-static int recognise(struct engine *engine, struct device *device)
+int member_recognise(struct engine *engine, struct device *device)
 {
     cache_unlock(engine->cache);
     int member = array_recognise(engine->array, device);
@@ -193,12 +189,12 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
     engine_begin_admin(engine);
 
     device->timeout_ms = engine->cache->options.ssd_timeout_ms;
-    int member = recognise(engine, device);
-    int err = member >= 0 ? readmit(engine, (uint32_t)member, device, error) : 0;
+    int member = member_recognise(engine, device);
+    int err = member >= 0 ? member_readmit(engine, (uint32_t)member, device, error) : 0;
     if (member < 0)
         member = enrol(engine, device, domain, -1, error);
     if (member >= 0)
-        memcpy(name, info_of(engine, (uint32_t)member).name, MEMBER_NAME_BYTES);
+        memcpy(name, member_info_of(engine, (uint32_t)member).name, MEMBER_NAME_BYTES);
 
     engine_end_admin(engine);
     return member < 0 ? member : err;
@@ -210,7 +206,7 @@ static bool is_emptied(struct engine *engine, void *context)
 
     cache_refresh(engine->cache);
     return !(engine->cache->topology.leaving & member_bit(member)) ||
-           !topology_ssds(&engine->cache->topology) || !info_of(engine, member).used_chunks;
+           !topology_ssds(&engine->cache->topology) || !member_info_of(engine, member).used_chunks;
 }
 
 static int empty_member(struct engine *engine, uint32_t member, const struct cancel *cancel,
@@ -222,7 +218,7 @@ static int empty_member(struct engine *engine, uint32_t member, const struct can
         return error_set(
             error, EBUSY,
             "%s is the last working device; add an SSD first, or drain and stop the server",
-            info_of(engine, member).name);
+            member_info_of(engine, member).name);
     array_set_leaving(engine->array, member, true);
     int err = rebuild_until(engine, is_emptied, &member, cancel);
     /* The others have failed meanwhile. */
@@ -233,7 +229,7 @@ static int empty_member(struct engine *engine, uint32_t member, const struct can
     if (err == -ENOSPC)
         return error_set(error, ENOSPC,
                          "the other SSDs have no room for the data on %s; run `larder drain` first",
-                         info_of(engine, member).name);
+                         member_info_of(engine, member).name);
     return engine_explain(err, error);
 }
 
@@ -253,9 +249,9 @@ static int remove_member(struct engine *engine, uint32_t member, bool even_if_lo
             error, EBUSY,
             "%s holds the only copy of dirty data; bring it back, or give that up with "
             "`larder lost --accept`",
-            info_of(engine, member).name);
+            member_info_of(engine, member).name);
     /* No SSD is left to record it on, and the device is free either way. */
-    (void)retire(engine, member);
+    (void)member_retire(engine, member);
     return 0;
 }
 
@@ -270,8 +266,8 @@ int engine_remove(struct engine *engine, const char *name, const struct cancel *
     return err;
 }
 
-static int replace_member(struct engine *engine, uint32_t member, struct device *device,
-                          const struct cancel *cancel, struct error *error)
+int member_replace_with(struct engine *engine, uint32_t member, struct device *device,
+                        const struct cancel *cancel, struct error *error)
 {
     struct cache *cache = engine->cache;
 
@@ -298,7 +294,7 @@ int engine_replace(struct engine *engine, const char *name, struct device *devic
 
     device->timeout_ms = engine->cache->options.ssd_timeout_ms;
     int member = find_member(engine, name, error);
-    int known = member < 0 ? -ENOENT : recognise(engine, device);
+    int known = member < 0 ? -ENOENT : member_recognise(engine, device);
     int err = member;
     if (known >= 0 && (engine->cache->topology.readable & member_bit((uint32_t)known)))
         err = error_set(error, EEXIST, "%s is in the array already; use another device",
@@ -308,159 +304,8 @@ int engine_replace(struct engine *engine, const char *name, struct device *devic
                         "%s may hold the only copy of dirty data; use `larder add` to take it back",
                         device->path);
     else if (member >= 0)
-        err = replace_member(engine, (uint32_t)member, device, cancel, error);
+        err = member_replace_with(engine, (uint32_t)member, device, cancel, error);
 
     engine_end_admin(engine);
     return err;
-}
-
-int engine_add_spare(struct engine *engine, struct device *device, struct error *error)
-{
-    LOCK_SCOPE(&engine->cache->mutex);
-
-    if (engine->spare_count == MAX_SSDS)
-        return error_set(error, ENOSPC, "an array has at most %d spares", MAX_SSDS);
-    int err = array_check_device(engine->array, device, error);
-    if (err)
-        return err;
-    engine->spares[engine->spare_count++] = device;
-    cache_wake_job(engine->cache, JOB_REPAIR);
-    return 0;
-}
-
-static void forget_spare(struct engine *engine, uint32_t place)
-{
-    memmove(&engine->spares[place], &engine->spares[place + 1],
-            (--engine->spare_count - place) * sizeof(struct device *));
-}
-
-int engine_remove_spare(struct engine *engine, struct device *device)
-{
-    LOCK_SCOPE(&engine->cache->mutex);
-    int err = 0;
-
-    engine_begin_admin(engine);
-    for (uint32_t member = 0; member < MAX_MEMBERS; member++) {
-        if (info_of(engine, member).device == device)
-            err = -EBUSY;
-    }
-    for (uint32_t place = 0; place < engine->spare_count; place++) {
-        if (engine->spares[place] == device)
-            forget_spare(engine, place);
-    }
-    engine_end_admin(engine);
-    return err;
-}
-
-member_set members_awaited(const struct engine *engine)
-{
-    const struct cache *cache = engine->cache;
-    member_set awaited = 0;
-
-    EACH_MEMBER (member, cache->topology.awaited) {
-        if (cache_now_ns(cache) <
-            info_of(engine, member).out_since_ns + cache->options.rejoin_wait_ms * NS_PER_MS)
-            awaited |= member_bit(member);
-    }
-    return awaited;
-}
-
-int members_spare_target(struct engine *engine)
-{
-    struct cache *cache = engine->cache;
-    member_set out = cache->topology.out & ~cache->topology.log;
-
-    if (!engine->spare_count || !out)
-        return -ENOENT;
-    lost_review(engine);
-    EACH_MEMBER (member, engine->rebuild.waiters ? out : out & ~members_awaited(engine)) {
-        if (!lost_depends_on(cache, member) && (cache->state == ARRAY_UP || !cache->totals.lost))
-            return (int)member;
-    }
-    return -ENOENT;
-}
-
-bool members_spare_step(struct engine *engine)
-{
-    struct error error;
-    int member = engine->administering ? -ENOENT : members_spare_target(engine);
-    if (member < 0)
-        return false;
-
-    engine_begin_admin(engine);
-    struct device *spare = engine->spares[0];
-    log_event(LOG_LEVEL_INFO, "spare-taken", "spare %s replaces %s", spare->path,
-              info_of(engine, (uint32_t)member).name);
-    if (replace_member(engine, (uint32_t)member, spare, NULL, &error))
-        log_event(LOG_LEVEL_ERROR, "spare-failed", "the spare cannot be used: %s", error.text);
-    forget_spare(engine, 0);
-    engine_end_admin(engine);
-    return true;
-}
-
-bool members_rejoin_step(struct engine *engine)
-{
-    struct cache *cache = engine->cache;
-    uint64_t now_ns = cache_now_ns(cache);
-
-    EACH_MEMBER (
-        member, engine->administering || cache->state == ARRAY_DOWN ? 0 : cache->topology.awaited) {
-        struct rejoin *rejoin = &engine->rejoins[member];
-        struct member_info info = info_of(engine, member);
-        if (now_ns < max_u64(rejoin->next_ns, info.out_since_ns + rejoin->wait_ns) || !info.device)
-            continue;
-
-        engine_begin_admin(engine);
-        if (recognise(engine, info.device) == (int)member) {
-            /* A member that keeps dropping out is taken back ever more slowly. */
-            bool was_steady = info.out_since_ns > rejoin->next_ns + LAST_REJOIN_NS;
-            rejoin->wait_ns =
-                was_steady ? 0
-                           : min_u64(max_u64(2 * rejoin->wait_ns, FIRST_REJOIN_NS), LAST_REJOIN_NS);
-            (void)readmit(engine, member, info.device, NULL);
-        }
-        now_ns = cache_now_ns(cache);
-        rejoin->next_ns =
-            now_ns +
-            min_u64(max_u64((now_ns - info.out_since_ns) / 8, FIRST_REJOIN_NS), PROBE_LIMIT_NS);
-        engine_end_admin(engine);
-        return true;
-    }
-    return false;
-}
-
-static bool is_replaced(const struct engine *engine, uint32_t member)
-{
-    EACH_MEMBER (other, engine->cache->topology.placeable) {
-        if (strcmp(info_of(engine, other).name, info_of(engine, member).name) == 0)
-            return true;
-    }
-    return false;
-}
-
-static bool is_done_with(struct engine *engine, uint32_t member)
-{
-    if (engine->cache->topology.leaving & member_bit(member))
-        return !info_of(engine, member).used_chunks;
-    return is_replaced(engine, member) && !lost_depends_on(engine->cache, member);
-}
-
-bool members_retire_step(struct engine *engine)
-{
-    const struct topology *topology = &engine->cache->topology;
-
-    EACH_MEMBER (member, engine->administering ? 0 : topology->leaving | topology->out) {
-        /* With no other SSD left, one that was leaving has to stay. */
-        if (!topology_ssds(topology) && (topology->leaving & member_bit(member))) {
-            array_set_leaving(engine->array, member, false);
-            return true;
-        }
-        if (!is_done_with(engine, member))
-            continue;
-        engine_begin_admin(engine);
-        (void)retire(engine, member);
-        engine_end_admin(engine);
-        return true;
-    }
-    return false;
 }

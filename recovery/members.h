@@ -1,15 +1,15 @@
-/* The commands that change the array's members, and the parts of that which run by themselves.
- * Calls are locked. The steps may wait, and return false if they are idle. */
+/* Adding, removing and replacing members. Calls are locked, and those that return int may wait and
+ * come between engine_begin_admin() and engine_end_admin(). */
 #pragma once
 
 #include "recovery/engine-internal.h"
 
-/* The remote members that went out so recently that they are still expected back. */
-member_set members_awaited(const struct engine *engine);
-/* The member that a spare should replace now, or -ENOENT. */
-int members_spare_target(struct engine *engine);
+struct member_info member_info_of(const struct engine *engine, uint32_t member);
 
-bool members_spare_step(struct engine *engine);
-bool members_rejoin_step(struct engine *engine);
-/* Finishes a removal that a restart interrupted. */
-bool members_retire_step(struct engine *engine);
+/* The member that the device is, or -ENOENT. */
+int member_recognise(struct engine *engine, struct device *device);
+int member_readmit(struct engine *engine, uint32_t member, struct device *device,
+                   struct error *error);
+int member_replace_with(struct engine *engine, uint32_t member, struct device *device,
+                        const struct cancel *cancel, struct error *error);
+int member_retire(struct engine *engine, uint32_t member);

@@ -6,8 +6,8 @@
 #include "cache-core/flash/index.h"
 #include "cache-core/journal/commit.h"
 #include "recovery/lost.h"
-#include "recovery/members.h"
 #include "recovery/restore.h"
+#include "recovery/standby.h"
 #include "recovery/work-list.h"
 
 #define RESURVEY_NS (200 * NS_PER_MS)
@@ -119,7 +119,7 @@ static void survey(struct engine *engine)
     struct cache *cache = engine->cache;
     struct rebuild *rebuild = &engine->rebuild;
     struct survey survey = {.engine = engine,
-                            .awaited = rebuild->waiters ? 0 : members_awaited(engine)};
+                            .awaited = rebuild->waiters ? 0 : standby_awaited(engine)};
     uint32_t end = containers_end(cache);
 
     lost_review(engine);
@@ -229,7 +229,7 @@ static bool step_alone(struct engine *engine)
         survey(engine);
         return true;
     }
-    if (work_step(engine) || members_retire_step(engine) || rebalance_step(engine))
+    if (work_step(engine) || standby_retire_step(engine) || rebalance_step(engine))
         return true;
     return !engine->rebuild.waiters && (heat_step(engine) || scrub_step(engine));
 }

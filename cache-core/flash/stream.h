@@ -1,9 +1,5 @@
-/* Streams fill open containers, strip by strip, in staging buffers.
- *
- * A strip stays in its buffer until all of it is durable, and only a round writes it to flash. So
- * a member that fails meanwhile takes nothing with it: the strip is given another, and written
- * again. Calls are locked, but for stream_read().
- */
+/* Streams fill open containers, strip by strip, in staging buffers. staged.h takes it from there.
+ * Calls are locked, but for stream_read(). */
 #pragma once
 
 #include "cache-core/flash/container.h"
@@ -34,29 +30,3 @@ bool stream_seal(struct cache *cache, enum stream stream);
 bool streams_hold_sealed(const struct cache *cache);
 /* True if enough is staged for a round to be worth it. */
 bool streams_want_round(const struct cache *cache);
-
-/* What a round writes besides the journal. */
-struct parity_job {
-    uint32_t strips;
-    uint32_t parity;
-    uint8_t *data[MAX_STRIPS];
-    chunk_ref chunks[MAX_PARITY];
-};
-
-struct round_data {
-    struct array_io *ios;
-    size_t io_count;
-    struct parity_job *parity_jobs;
-    size_t parity_job_count;
-    chunk_ref *begun; /* chunks that get their first, partial write */
-    size_t begun_count;
-};
-
-/* Seals every container, and gives staged strips new members for those that they lost. */
-void streams_regroup(struct cache *cache);
-/* Freezes all that is staged, and lists the writes for it. */
-void streams_cut(struct cache *cache, struct round_data *data);
-/* Frees the buffers whose strips are complete as of this durable round. */
-void streams_release(struct cache *cache, uint64_t round);
-/* With no member left: forgets what is staged. */
-void streams_discard(struct cache *cache);

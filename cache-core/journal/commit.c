@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "cache-core/flash/stream.h"
 #include "cache-core/journal/record.h"
 #include "cache-core/journal/round.h"
 #include "cache-core/journal/snapshot.h"
@@ -121,7 +122,7 @@ static void cut(struct cache *cache)
     uint64_t now_ns = cache_now_ns(cache);
 
     if (cache->regroup_wanted)
-        streams_regroup(cache);
+        staged_regroup(cache);
     cache->regroup_wanted = false;
     if (cache->options.wear_limit_dwpd > 0 && staging_open_bytes(cache->staging) &&
         now_ns >= committer->wear_recorded_ns + WEAR_RECORD_NS) {
@@ -137,7 +138,7 @@ static void cut(struct cache *cache)
     round->start_page = cache->journal->start_page;
     round->records = staging_round(cache->staging, round->number, &round->record_bytes);
     cache->journal->head_page += journal_pages_for(round->record_bytes);
-    streams_cut(cache, &round->data);
+    staged_cut(cache, &round->data);
     staging_begin_round(cache->staging, committer->open_round);
 
     committer->is_cut = true;
@@ -171,7 +172,7 @@ static void finish(struct cache *cache, const struct round *round)
     committer->durable_round = round->number;
     committer->durable_page = cache->journal->head_page;
     array_note_durable(cache->array, round->number);
-    streams_release(cache, round->number);
+    staged_release(cache, round->number);
     containers_collect(cache);
     cache_update_policy(cache);
     schedule_confirmation(cache, round);

@@ -1,7 +1,7 @@
 /* A round that has been cut, and the I/O that makes it durable. */
 #pragma once
 
-#include "cache-core/flash/stream.h"
+#include "cache-core/flash/staged.h"
 #include "cache-core/journal/journal.h"
 
 struct round {

@@ -5,7 +5,7 @@
 
 #include "cache-core/flash/block.h"
 #include "cache-core/flash/class.h"
-#include "cache-core/flash/stream.h"
+#include "cache-core/flash/staged.h"
 #include "cache-core/volume/drain.h"
 
 void offline_mark_lost(struct cache *cache)
@@ -86,7 +86,7 @@ static int leave_array(struct cache *cache)
 
     cache->admitting = false;
     blocks_drop_if(cache, is_any, NULL);
-    streams_discard(cache);
+    staged_discard(cache);
     cache->state = ARRAY_PASSING;
     log_event(LOG_LEVEL_WARNING, "passing-through",
               "no SSD is left, so requests go straight to the backend; `larder add` a new one");

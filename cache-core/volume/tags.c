@@ -124,7 +124,7 @@ int tags_overlay(const struct tag_list *old, const struct tag *tags, size_t coun
     bool allocated = canvas.layers && canvas.edges && canvas.painter && canvas.skip;
 
     *result = (struct tag_list){.items = allocated ? calloc(2 * layers, sizeof(struct tag)) : NULL};
-    if (result->items) {
+    if (allocated && result->items) {
         for (uint32_t i = 0; i < old->count; i++) {
             if (!(replace_sources >> old->items[i].source & 1))
                 add_layer(&canvas, old->items[i], volume_bytes);

@@ -1,5 +1,6 @@
 #include "cache-core/volume/write-piece.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <string.h>
 
@@ -231,6 +232,7 @@ int write_piece(const struct write_piece *piece)
     plan.first = span.first;
     plan.count = (uint32_t)(span.end - span.first);
     plan.placed = 0;
+    assert(plan.count > 0);
     look_up(&plan);
     for (uint32_t i = 0; i < plan.count; i++) {
         plan.blocks[i].placement = (uint8_t)admit(&plan, i);

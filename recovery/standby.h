@@ -1,0 +1,14 @@
+/* The changes of members that no one commands: spares, remote members that return, and removals
+ * that a restart interrupted. Calls are locked. The steps may wait, and return false if idle. */
+#pragma once
+
+#include "recovery/engine-internal.h"
+
+/* The remote members that went out so recently that they are still expected back. */
+member_set standby_awaited(const struct engine *engine);
+/* The member that a spare should replace now, or -ENOENT. */
+int standby_spare_target(struct engine *engine);
+
+bool standby_spare_step(struct engine *engine);
+bool standby_rejoin_step(struct engine *engine);
+bool standby_retire_step(struct engine *engine);
