@@ -50,6 +50,15 @@ struct scrub {
     uint64_t bad_journal_pages; /* copies that start-up found wrong */
 };
 
+/* What the containers add up to. */
+struct census {
+    struct class_status classes[CLASS_COUNT];
+    uint64_t damaged_bytes;
+    uint64_t version; /* of the topology */
+    uint64_t changes;
+    uint64_t taken_ns;
+};
+
 struct rejoin {
     uint64_t next_ns;
     uint64_t wait_ns;
@@ -67,6 +76,7 @@ struct engine {
     struct rebuild rebuild;
     struct heat heat;
     struct scrub scrub;
+    struct census census;
     bool administering; /* a command is changing the members, the volumes or the tags */
     struct device *spares[MAX_SSDS];
     uint32_t spare_count;

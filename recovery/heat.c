@@ -18,7 +18,7 @@ enum {
     DECAY_CACHEFULS = 8,
 };
 
-struct census {
+struct ranking {
     struct engine *engine;
     uint64_t used_chunks;
     uint64_t reads;
@@ -42,16 +42,16 @@ static bool is_eligible(const struct cache *cache, const struct container *conta
 
 static void count_container(void *context, struct container *container)
 {
-    struct census *census = context;
-    struct cache *cache = census->engine->cache;
+    struct ranking *ranking = context;
+    struct cache *cache = ranking->engine->cache;
 
-    census->reads += container->reads;
+    ranking->reads += container->reads;
     if (container_class(container) == CLASS_HOT)
-        census->used_chunks += cost_chunks(cache, container);
+        ranking->used_chunks += cost_chunks(cache, container);
     if (is_eligible(cache, container) &&
         (container->hot ||
          (uint64_t)container->reads * BLOCKS_PER_READ >= container_slots(cache, container)))
-        work_list_add(&census->engine->heat.promotions, cache, container,
+        work_list_add(&ranking->engine->heat.promotions, cache, container,
                       heat_rank(cache, container));
 }
 
@@ -63,10 +63,10 @@ static void decay(void *context, struct container *container)
 
 /* Demotes the coldest hot container at or before `*cursor`, unless it has two thirds of the reads
  * per block of `rival`: swapping equals would only cost writes. Returns false if there is none. */
-static bool demote_one(struct census *census, uint32_t *cursor, const struct container *rival)
+static bool demote_one(struct ranking *ranking, uint32_t *cursor, const struct container *rival)
 {
-    struct cache *cache = census->engine->cache;
-    const struct work_list *list = &census->engine->heat.promotions;
+    struct cache *cache = ranking->engine->cache;
+    const struct work_list *list = &ranking->engine->heat.promotions;
 
     for (; *cursor > 0; --*cursor) {
         commit_make_room(cache);
@@ -76,7 +76,7 @@ static bool demote_one(struct census *census, uint32_t *cursor, const struct con
         if (rival && 3 * (uint64_t)container->reads * rival->layout->strips >=
                          2 * (uint64_t)rival->reads * container->layout->strips)
             return false;
-        census->used_chunks = minus_u64(census->used_chunks, cost_chunks(cache, container));
+        ranking->used_chunks = minus_u64(ranking->used_chunks, cost_chunks(cache, container));
         container->hot = false;
         record_place(cache, container, false);
         container_note_change(cache, container);
@@ -90,34 +90,34 @@ static void plan(struct engine *engine)
 {
     struct cache *cache = engine->cache;
     struct work_list *list = &engine->heat.promotions;
-    struct census census = {.engine = engine};
+    struct ranking ranking = {.engine = engine};
     uint32_t end = containers_end(cache);
 
     if (work_list_reset(list, end))
         return;
-    containers_visit(cache, end, count_container, &census);
+    containers_visit(cache, end, count_container, &ranking);
     work_list_sort(list, cache);
 
     uint32_t cursor = list->count;
     uint32_t chosen = 0;
-    while (census.used_chunks > cache->limits.parity_chunks && demote_one(&census, &cursor, NULL))
+    while (ranking.used_chunks > cache->limits.parity_chunks && demote_one(&ranking, &cursor, NULL))
         continue;
     for (uint32_t i = 0; i < cursor && policy_may_wear(cache->policy); i++) {
         struct container *container = work_item_container(cache, &list->items[i]);
         uint32_t cost = container && !container->hot ? cost_chunks(cache, container) : 0;
-        while (cost && census.used_chunks + cost > cache->limits.parity_chunks &&
+        while (cost && ranking.used_chunks + cost > cache->limits.parity_chunks &&
                work_item_container(cache, &list->items[i]) &&
-               demote_one(&census, &cursor, container))
+               demote_one(&ranking, &cursor, container))
             continue;
-        if (census.used_chunks + cost > cache->limits.parity_chunks)
+        if (ranking.used_chunks + cost > cache->limits.parity_chunks)
             break;
-        census.used_chunks += cost;
+        ranking.used_chunks += cost;
         if (cost)
             list->items[chosen++] = list->items[i];
     }
     list->count = chosen;
     containers_settle(cache);
-    if (census.reads > DECAY_CACHEFULS * cache->limits.capacity_blocks)
+    if (ranking.reads > DECAY_CACHEFULS * cache->limits.capacity_blocks)
         containers_visit(cache, end, decay, NULL);
 }
 

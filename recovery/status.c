@@ -11,10 +11,12 @@
 #include "recovery/standby.h"
 #include "recovery/work-list.h"
 
+#define LARGE_ARRAY_CONTAINERS 8192U
+#define CENSUS_LIFE_NS_PER_CONTAINER (10 * NS_PER_US)
+
 struct tally {
     struct cache *cache;
-    struct engine_status *status;
-    uint64_t damaged_bytes;
+    struct census census;
 };
 
 static void tally_container(void *context, struct container *container)
@@ -22,7 +24,7 @@ static void tally_container(void *context, struct container *container)
     struct tally *tally = context;
     struct cache *cache = tally->cache;
     const struct layout *layout = container->layout;
-    struct class_status *class = &tally->status->classes[container_class(container)];
+    struct class_status *class = &tally->census.classes[container_class(container)];
     struct diagnosis diagnosis = rebuild_diagnose(cache, container);
     member_set trusted =
         cache->topology.readable & ~topology_doubted(&cache->topology, layout->round);
@@ -51,7 +53,7 @@ static void tally_container(void *context, struct container *container)
     if (diagnosis.restore || diagnosis.refetch)
         class->degraded_bytes += size_bytes;
     if (diagnosis.damaged)
-        tally->damaged_bytes += size_bytes;
+        tally->census.damaged_bytes += size_bytes;
 }
 
 /* The superblocks and the journal are class 0 too. */
@@ -68,33 +70,58 @@ static void tally_metadata(const struct cache *cache, struct class_status *class
     class->degraded_bytes = topology->joining ? size_bytes : 0;
 }
 
+static void take_census(struct cache *cache, struct census *census)
+{
+    struct tally tally = {.cache = cache};
+
+    tally.census.version = cache->topology.version;
+    tally.census.changes = commit_changes(cache);
+    for (enum data_class data_class = 0; data_class < CLASS_COUNT; data_class++) {
+        struct protection given =
+            topology_protection(&cache->topology, cache->options.classes[data_class], data_class);
+        tally.census.classes[data_class] = (struct class_status){
+            .protection = given, .tolerated_failures = given.copies - 1U + given.parity};
+    }
+    tally_metadata(cache, &tally.census.classes[CLASS_METADATA]);
+    containers_visit(cache, containers_end(cache), tally_container, &tally);
+    tally.census.taken_ns = cache_now_ns(cache);
+    *census = tally.census;
+}
+
+/* On a large array a census is costly, so one that is recent, or still true, serves again. */
+static bool census_serves(const struct engine *engine)
+{
+    const struct cache *cache = engine->cache;
+    const struct census *census = &engine->census;
+
+    if (containers_end(cache) < LARGE_ARRAY_CONTAINERS || engine->rebuild.waiters ||
+        census->version != cache->topology.version)
+        return false;
+    return census->changes == commit_changes(cache) ||
+           cache_now_ns(cache) <
+               census->taken_ns + containers_end(cache) * CENSUS_LIFE_NS_PER_CONTAINER;
+}
+
 static void read_classes(struct engine *engine, struct engine_status *status)
 {
     struct cache *cache = engine->cache;
     const struct topology *topology = &cache->topology;
-    struct tally tally = {cache, status, 0};
+    const struct census *census = &engine->census;
     uint64_t degraded_bytes = 0;
 
     lost_review(engine);
-    uint64_t version = topology->version;
-    for (enum data_class data_class = 0; data_class < CLASS_COUNT; data_class++) {
-        struct protection given =
-            topology_protection(topology, cache->options.classes[data_class], data_class);
-        status->classes[data_class] = (struct class_status){
-            .protection = given,
-            .tolerated_failures = given.copies - 1U + given.parity,
-            .rebuilt_bytes = engine->rebuild.rebuilt_bytes[data_class],
-        };
-    }
-    tally_metadata(cache, &status->classes[CLASS_METADATA]);
-    containers_visit(cache, containers_end(cache), tally_container, &tally);
-    for (size_t i = 0; i < CLASS_COUNT; i++)
+    if (!census_serves(engine))
+        take_census(cache, &engine->census);
+    for (size_t i = 0; i < CLASS_COUNT; i++) {
+        status->classes[i] = census->classes[i];
+        status->classes[i].rebuilt_bytes = engine->rebuild.rebuilt_bytes[i];
         degraded_bytes += cache->state == ARRAY_UP ? status->classes[i].degraded_bytes : 0;
+    }
 
     bool unsettled =
-        cache->state == ARRAY_UP &&
-        (topology->joining || topology->leaving || topology->filling ||
-         version != topology->version || engine->rebuild.round > commit_durable_round(cache));
+        cache->state == ARRAY_UP && (topology->joining || topology->leaving || topology->filling ||
+                                     census->version != topology->version ||
+                                     engine->rebuild.round > commit_durable_round(cache));
     bool spare_due = !cache->read_only && standby_spare_target(engine) >= 0;
     status->whole = !degraded_bytes && !unsettled && !spare_due;
     status->rebuild_left_s =
@@ -103,10 +130,10 @@ static void read_classes(struct engine *engine, struct engine_status *status)
     if (cache->totals.lost || array_usurped(cache->array))
         status->health = HEALTH_FAILED;
     else if (cache->state == ARRAY_UP && !cache->read_only &&
-             (tally.damaged_bytes || unsettled || spare_due))
+             (census->damaged_bytes || unsettled || spare_due))
         status->health = HEALTH_REBUILDING;
     else
-        status->health = topology->out || cache->state != ARRAY_UP || tally.damaged_bytes
+        status->health = topology->out || cache->state != ARRAY_UP || census->damaged_bytes
                              ? HEALTH_DEGRADED
                              : HEALTH_HEALTHY;
 }

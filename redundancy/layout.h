@@ -12,7 +12,6 @@
 enum {
     MAX_STRIPS = 4,
     MAX_LAYOUT_CHUNKS = MAX_STRIPS * MAX_MEMBERS + MAX_PARITY,
-    MAX_LAYOUT_BYTES = 16 + 4 * MAX_LAYOUT_CHUNKS,
 };
 
 struct layout {

@@ -87,6 +87,11 @@ uint64_t commit_count(const struct cache *cache)
     return cache->committer->count;
 }
 
+uint64_t commit_changes(const struct cache *cache)
+{
+    return cache->committer->count << 32 | staging_open_bytes(cache->staging);
+}
+
 struct journal_anchor commit_anchor(const struct cache *cache, uint64_t start_page)
 {
     return (struct journal_anchor){cache->journal->log_id, start_page,

@@ -22,6 +22,8 @@ void commit_start(struct cache *cache);
 uint64_t commit_open_round(const struct cache *cache);
 uint64_t commit_durable_round(const struct cache *cache);
 uint64_t commit_count(const struct cache *cache);
+/* Differs whenever something has been recorded or committed. */
+uint64_t commit_changes(const struct cache *cache);
 /* Says how far the journal is known to reach. */
 struct journal_anchor commit_anchor(const struct cache *cache, uint64_t start_page);
 

@@ -12,11 +12,9 @@ struct snapshot *snapshot_create(void);
 
 /* The bytes that a snapshot needs for the containers of this many chunks. */
 uint64_t snapshot_base_bytes(const struct geometry *geometry, uint64_t chunks);
-/* What the journal has room for beyond the present state. */
-uint64_t snapshot_room_bytes(const struct cache *cache);
-/* The same, in dirty blocks. */
+/* How many more dirty blocks the journal has room for. */
 uint64_t snapshot_dirty_room(const struct cache *cache);
-/* The part of it that tags, volumes and new SSDs may take. */
+/* The room that tags, volumes and new SSDs may take. */
 uint64_t snapshot_fixed_room_bytes(const struct cache *cache);
 
 /* May wait. Writes a whole snapshot that begins after this call. */

@@ -115,7 +115,7 @@ static int write_groups(struct volume *volume, struct batch *batch, enum destage
     struct cache *cache = volume->cache;
     uint64_t start_ns = cache_now_ns(cache);
     /* Writers near the limit wait for the marks, so those come in small steps. */
-    uint64_t end = batch->next + min_u64(throttle_dirty_limit(cache) / 16 + 1, TURN_BLOCKS);
+    uint64_t end = batch->next + min_u64(throttle_dirty_limit(cache) / 32 + 1, TURN_BLOCKS);
     int err;
 
     if (pace == PACE_DRAIN && !throttle_applies(volume))

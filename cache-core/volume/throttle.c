@@ -7,7 +7,7 @@
 #include "cache-core/volume/destage.h"
 #include "cache-core/volume/order.h"
 
-#define PACING_PERCENT 85U
+#define PACING_PERCENT 92U
 #define LONGEST_PACE_NS (300 * NS_PER_MS)
 #define SHORTEST_PACE_NS (200 * NS_PER_US)
 #define OUTAGE_NS (5 * NS_PER_S)

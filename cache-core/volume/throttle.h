@@ -1,6 +1,6 @@
 /* The throttle slows writers down to the speed of destage as dirty data nears its limit.
  *
- *   share of the limit:  0 ........ 70% ..... 80% ........ 85% ............. 100%
+ *   share of the limit:  0 ........ 80% ..... 90% ........ 92% ............. 100%
  *                                   destage   destage      writers are paced  writers wait, then
  *                                   may stop  must start   more and more      go round the cache
  *
@@ -11,8 +11,8 @@
 #include "cache-core/volume/volume.h"
 
 enum {
-    DESTAGE_STOP_PERCENT = 70,
-    DESTAGE_START_PERCENT = 80,
+    DESTAGE_STOP_PERCENT = 80,
+    DESTAGE_START_PERCENT = 90,
 };
 
 /* In blocks. */

@@ -26,7 +26,6 @@ enum fingerprint_parts {
     FINGERPRINT_STAMP = 1,
     FINGERPRINT_FIRST = 2,
     FINGERPRINT_LAST = 4,
-    FINGERPRINT_WHOLE = 7,
 };
 
 /* What the backend looked like. A part is durably voided before Larder itself changes it. */
