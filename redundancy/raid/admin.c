@@ -240,6 +240,7 @@ int raid_replace(struct raid *raid, const char *name, struct device *device,
                  const _Atomic bool *cancelled, struct error *error)
 {
     uint32_t index;
+    members_set_timeout(device);
     int err = find_member(raid, name, &index, error);
     if (!err)
         err = check_replacement(raid, index, device, error);

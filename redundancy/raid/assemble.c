@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "redundancy/raid/members.h"
 #include "redundancy/raid/regions.h"
 
 struct candidate {
@@ -27,6 +28,7 @@ static int read_headers(const struct raid_setup *setup, struct survey *survey, s
         struct error reason;
 
         candidate->device = setup->members[i];
+        members_set_timeout(candidate->device);
         int err =
             raid_header_read(candidate->device, &candidate->header, &candidate->slot, &reason);
         if (err == -EIO || err == -EBADMSG) {

@@ -152,7 +152,12 @@ static void note_read(struct band *band, const struct member_request *request, m
 static void run_reads(struct band *band, struct member_request *requests, size_t count)
 {
     mask_t failed = members_run(band->raid, DEVICE_OP_READ, requests, count);
-    mask_t dead = failed ? members_probe(band->raid, failed) : 0;
+    mask_t dead = 0;
+
+    if (failed) {
+        dead = members_drop_hung(band->raid, requests, count);
+        dead |= members_probe(band->raid, failed & ~dead);
+    }
 
     for (size_t i = 0; i < count; i++) {
         while (!owns(band, &requests[i]))

@@ -7,7 +7,8 @@
 #include "redundancy/raid/sync.h"
 
 enum {
-    RUN_MAX_REQUESTS = 48
+    RUN_MAX_REQUESTS = 48,
+    DEFAULT_TIMEOUT_MS = 30000,
 };
 
 struct backlog_write {
@@ -15,6 +16,12 @@ struct backlog_write {
     struct member_request request;
     uint8_t bytes[];
 };
+
+void members_set_timeout(struct device *device)
+{
+    if (!device->timeout_ms)
+        device->timeout_ms = DEFAULT_TIMEOUT_MS;
+}
 
 static bool backlog_overlaps(const struct raid *raid, uint64_t offset, uint64_t end)
 {
@@ -178,6 +185,23 @@ static bool keep_for_resync(struct raid *raid, mask_t dead)
     return raid->unsynced_regions;
 }
 
+/* Returns those that had to stay. */
+static mask_t drop_unreadable(struct raid *raid, mask_t dead, const char *reason)
+{
+    if (!dead || keep_for_resync(raid, dead))
+        return dead;
+    return members_drop(raid, dead, reason) ? 0 : dead;
+}
+
+mask_t members_drop_hung(struct raid *raid, const struct member_request *requests, size_t count)
+{
+    mask_t hung = 0;
+
+    for (size_t i = 0; i < count; i++)
+        hung |= requests[i].result == -ETIMEDOUT ? mask_of(requests[i].member) : 0;
+    return drop_unreadable(raid, hung, "has timed out");
+}
+
 mask_t members_probe(struct raid *raid, mask_t members)
 {
     uint8_t sectors[RAID_MAX_MEMBERS][SECTOR_BYTES];
@@ -186,11 +210,8 @@ mask_t members_probe(struct raid *raid, mask_t members)
 
     MASK_EACH (index, members)
         requests[count++] = (struct member_request){index, sectors[index], SECTOR_BYTES, 0, 0};
-    mask_t dead = members_run(raid, DEVICE_OP_READ, requests, count);
-
-    if (!dead || keep_for_resync(raid, dead))
-        return dead;
-    return members_drop(raid, dead, "cannot be read") ? 0 : dead;
+    return drop_unreadable(raid, members_run(raid, DEVICE_OP_READ, requests, count),
+                           "cannot be read");
 }
 
 static bool has_failed(const struct member_request *request)

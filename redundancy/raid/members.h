@@ -16,6 +16,9 @@ struct member_request {
     int result; /* -ENODEV if the member is out, or does not hold these rows yet */
 };
 
+/* Gives a member a time-out if it has none, so that a hung disk cannot stop the RAID. */
+void members_set_timeout(struct device *device);
+
 /* Runs the requests at once. Returns the members in use that failed one. */
 mask_t members_run(struct raid *raid, enum device_op op, struct member_request *requests,
                    size_t count);
@@ -30,6 +33,8 @@ bool members_drop(struct raid *raid, mask_t members, const char *reason);
 /* For members that failed a read: takes out those that answer no read at all. Returns the ones
  * among them that had to stay. */
 mask_t members_probe(struct raid *raid, mask_t members);
+/* The same for those whose reads timed out, without waiting for them once more. */
+mask_t members_drop_hung(struct raid *raid, const struct member_request *requests, size_t count);
 
 /* Succeeds once every member that is still in use has its data, and the others are known durably to
  * be out. */

@@ -70,7 +70,8 @@ static int read_sectors(struct raid *raid, uint8_t *buffer, uint64_t size_bytes,
                 piece_at(raid, buffer + planned, size_bytes - planned, offset + planned);
             planned += pieces[count].size_bytes;
         }
-        members_run(raid, DEVICE_OP_READ, pieces, count);
+        if (members_run(raid, DEVICE_OP_READ, pieces, count))
+            members_drop_hung(raid, pieces, count);
 
         for (const struct member_request *piece = pieces; piece < pieces + count; piece++) {
             if (!piece->result)

@@ -34,7 +34,7 @@ void harm_member(struct run *run)
     const struct disk_faults choices[] = {
         {.down = true},
         {.down = true},
-        {.down = true},
+        {.down = true, .hangs = true},
         {.full = true},
         {.read_errors = 4},
         {.write_errors = 8},

@@ -8,6 +8,7 @@
 #include "tests/sim/dice.h"
 #include "tests/sim/raid/cases.h"
 #include "tests/sim/report.h"
+#include "tests/sim/scheduler.h"
 
 static enum raid_member_health health_of(struct rig *rig, uint32_t index)
 {
@@ -219,6 +220,19 @@ static void a_member_that_dies_before_a_resync_can_be_replaced(void **state)
     rig_destroy(rig);
 }
 
+static void a_hung_member_is_waited_for_only_once(void **state)
+{
+    (void)state;
+    struct rig *rig = serve(usual_shape(5, 0));
+    uint64_t began_ns = scheduler_now_ns();
+
+    rig->disks[0]->faults = (struct disk_faults){.down = true, .hangs = true};
+    assert_int_equal(rig_read(rig, blocks(0, 1)), 0);
+    assert_int_equal(rig_read_all(rig), 0);
+    assert_in_range((scheduler_now_ns() - began_ns) / NS_PER_S, 30, 35);
+    rig_destroy(rig);
+}
+
 static void a_bad_sector_is_read_from_parity_and_rewritten(void **state)
 {
     (void)state;
@@ -328,6 +342,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
         cmocka_unit_test(replace_refuses_what_would_cost_data),
         cmocka_unit_test(a_member_that_dies_before_a_resync_can_be_replaced),
+        cmocka_unit_test(a_hung_member_is_waited_for_only_once),
         cmocka_unit_test(a_bad_sector_is_read_from_parity_and_rewritten),
         cmocka_unit_test(a_bad_sector_met_by_a_rebuild_costs_only_its_row),
         cmocka_unit_test(a_raid6_scrub_finds_the_corrupt_member_in_each_row),
