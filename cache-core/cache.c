@@ -135,6 +135,8 @@ void cache_update_policy(struct cache *cache)
             topology_count_chunks(&cache->topology, ssds) * cache->geometry.rows * BLOCK_BYTES,
         .room_blocks =
             chunks_spare(cache->array, ssds, cache->limits.low_chunks) * cache->geometry.data_rows,
+        .overhead_bytes = (uint64_t)__builtin_popcount(ssds) *
+                          (JOURNAL_OFFSET + array_shape(cache->array)->journal_bytes),
         .flash_written_bytes = array_written_bytes(cache->array),
     };
     policy_update(cache->policy, &gauges);

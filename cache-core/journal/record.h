@@ -14,7 +14,7 @@ enum {
     MAX_STEP_BYTES = 2048,
     TAGS_PER_RECORD = 64,
     TAG_RECORD_BYTES = 21,
-    VOLUME_RECORD_BYTES = 320,
+    VOLUME_RECORD_BYTES = 200, /* with write intents, and a name of ordinary length */
     MAX_PRESENT_BYTES = MAX_CHUNK_BYTES / BLOCK_BYTES / 8,
 };
 
