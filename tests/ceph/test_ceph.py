@@ -1,9 +1,11 @@
 """Larder before a real Ceph image."""
 
+import errno
+
 import nbd
 
 from cluster import POOL
-from harness import MIB, PLUGIN, keys
+from harness import MIB, PLUGIN, error_of, keys, wait_until
 from model import Load, Model, extents
 
 
@@ -40,6 +42,19 @@ def test_data_survives_a_restart_of_the_osd_under_load(cluster, site):
     model.verify(server.connect())
     server.larder("drain")
     model.verify_file(cluster.export_image("cached"))
+
+
+def test_an_outage_past_the_timeout_gives_eio_and_then_passes(cluster, site):
+    model = Model(2 * MIB)
+    server = site.serve(f"backend={cluster.create_image('outage', model.data)}",
+                        "backend-timeout=1s")
+    client = server.connect()
+    cluster.stop_osd()
+    code = error_of(client.pread, 512, 0)
+    cluster.start_osd()
+    assert code == errno.EIO
+    wait_until(lambda: not error_of(model.write, client, 0, MIB), "the OSD")
+    wait_until(lambda: not error_of(model.verify, client), "the OSD")
 
 
 def test_the_lock_refuses_a_second_server_and_passes_on_from_a_dead_one(cluster, site):
