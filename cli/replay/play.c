@@ -20,8 +20,9 @@
 #define MAX_PIECE_BYTES (32 * MIB)
 
 enum {
-    MAX_STEPS_PER_TURN = 64,
+    MAX_STEPS_PER_TURN = 4096,
     REQUESTS_PER_TURN = 64,
+    REPAIRS_PER_CACHEFUL = 64,
 };
 
 struct disk {
@@ -40,6 +41,8 @@ struct player {
     uint64_t started_ns;
     uint64_t turn_ns; /* when the jobs last ran */
     uint32_t requests_since_turn;
+    uint64_t bytes_per_repair;
+    uint64_t repaired_at_bytes;
 };
 
 static struct format_request request_for(const struct stage *stage, struct device *const *ssds)
@@ -130,11 +133,21 @@ static int attach_volumes(struct player *player, struct error *error)
     return 0;
 }
 
+static void run_job(struct player *player, enum job job)
+{
+    for (uint32_t i = 0; i < MAX_STEPS_PER_TURN && engine_step(player->engine, job); i++)
+        continue;
+}
+
 static void run_jobs(struct player *player)
 {
-    for (enum job job = 0; job < JOB_COUNT; job++) {
-        for (uint32_t i = 0; i < MAX_STEPS_PER_TURN && engine_step(player->engine, job); i++)
-            continue;
+    run_job(player, JOB_COMMIT);
+    run_job(player, JOB_RECLAIM);
+    run_job(player, JOB_DESTAGE);
+    /* It ranks every container for parity, which in a sparse trace would take most of the time. */
+    if (player->stage->done_bytes - player->repaired_at_bytes >= player->bytes_per_repair) {
+        player->repaired_at_bytes = player->stage->done_bytes;
+        run_job(player, JOB_REPAIR);
     }
     player->turn_ns = player->clock.now_ns;
     player->requests_since_turn = 0;
@@ -242,6 +255,8 @@ int play(struct stage *stage, struct run *run, struct error *error)
         .stage = stage,
         .disks = calloc(stage->trace->volume_count, sizeof(*player.disks)),
         .buffer = sparse_alloc(MAX_PIECE_BYTES),
+        .bytes_per_repair = run->flash_bytes / REPAIRS_PER_CACHEFUL,
+        .repaired_at_bytes = stage->done_bytes,
     };
     virtual_runtime_init(&player.clock);
     virtual_facts_init(&player.facts);

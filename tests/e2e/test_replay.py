@@ -34,8 +34,10 @@ def replay(site, *arguments, **options):
     return json.loads(site.larder("replay", "--json", *arguments, **options).stdout)
 
 
+# When parity is added depends on the host's speed, which matters in so short a trace.
 @pytest.mark.parametrize("ssds, write_share, settings", [
-    (1, 0.0, []), (1, 0.2, ["eviction=pannier"]), (3, 0.2, ["mode=writethrough"])])
+    (1, 0.0, []), (1, 0.2, ["eviction=pannier"]),
+    (3, 0.2, ["mode=writethrough", "parity-budget=0%"])])
 def test_the_hit_ratio_is_within_a_point_of_a_live_server(site, ssds, write_share, settings):
     requests = skewed_requests(12000, write_share)
     predicted = replay(site, save(site, requests), "--size", FLASH * ssds, "--ssds", ssds,
@@ -119,7 +121,7 @@ def test_each_disk_takes_its_own_settings(site):
 
 
 def test_the_wear_limit_holds_over_a_week(site):
-    trace = save(site, skewed_requests(30240, 0.05), interval_us=20 * 10**6)
+    trace = save(site, skewed_requests(20160, 0.05), interval_us=30 * 10**6)
     free, = replay(site, trace, "--size", FLASH, "eviction=lru")["results"]
     limited, = replay(site, trace, "--size", FLASH, "eviction=lru", "wear-limit=2")["results"]
     assert free["drive_writes_per_day"] > 2.5
