@@ -157,10 +157,18 @@ static enum placement place_by_count(const struct pannier *pannier, uint32_t cou
     return count > PEEK(pannier->hot_count) ? PLACE_HOT : PLACE_COLD;
 }
 
+/* The next request of an unaligned stream begins in the block that this one ends in. */
+static bool passes_sieve(const struct offer *offer)
+{
+    const struct policy_hint *hint = offer->hint;
+    return offer->reads >= SIEVE_READS ||
+           (hint && hint->size_bytes > BLOCK_BYTES && key_block(offer->key) == hint->last_block);
+}
+
 static enum placement pannier_admit(struct evictor *evictor, const struct offer *offer,
                                     bool welcome)
 {
-    if (offer->arrival == ARRIVAL_READ_MISS && !welcome && offer->reads < SIEVE_READS)
+    if (offer->arrival == ARRIVAL_READ_MISS && !welcome && !passes_sieve(offer))
         return PLACE_NOWHERE;
     return place_by_count((struct pannier *)evictor, offer->reads);
 }

@@ -22,6 +22,7 @@ static const struct eviction_ops *const evictions[] = {
 
 enum {
     HIT_BATCH = 16, /* a container's hits reach the shared counters so many at a time */
+    BUSY_READS = 2,
     LAPS_PER_CACHEFUL = 16,
     MAX_VISITS_PER_UPDATE = 256,
     FULL_DIVISOR = 32, /* the cache counts as full with less than this part of it free */
@@ -162,6 +163,9 @@ enum placement policy_admit(struct policy *policy, block_key_t key, enum arrival
         affordable = wear_admits(&policy->wear, offer.reads);
         ghost_note(&ledger->ghost, key, ++offer.reads);
         shares_count_reads(ledger->shares, volume, 0, 1);
+    } else if (arrival == ARRIVAL_WRITE_HIT && offer.reads >= BUSY_READS) {
+        /* Going round would cost a journal record now, and the same write after the next read. */
+        affordable = wear_admits(&policy->wear, offer.reads);
     }
 
     struct evictor *evictor = current(policy);

@@ -63,6 +63,19 @@ static void admission_narrows_with_each_quota_of_debt(void **state)
     toy_free(toy);
 }
 
+static void a_much_read_block_is_still_overwritten_in_debt(void **state)
+{
+    struct toy_cache *toy = create_limited(
+        EVICTION_ADAPTIVE, (double)QUOTA_BLOCKS * QUANTA_PER_DAY / TOY_BLOCKS, false);
+    (void)state;
+    for (uint32_t i = 0; i < 4; i++)
+        toy_read(toy, 0, i / 3);
+    spend(toy, QUOTA_BLOCKS * 3 / 2);
+    assert_true(toy_write(toy, 0, 0));
+    assert_false(toy_write(toy, 0, 1));
+    toy_free(toy);
+}
+
 static uint32_t hits_in_a_week(bool cutoff)
 {
     struct toy_cache *toy = create_limited(EVICTION_LRU, 1, cutoff);
@@ -252,6 +265,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(admission_narrows_with_each_quota_of_debt),
+        cmocka_unit_test(a_much_read_block_is_still_overwritten_in_debt),
         cmocka_unit_test(a_week_keeps_its_quota_with_more_hits_than_a_cutoff),
         cmocka_unit_test(debt_survives_a_restart_and_is_paid_off_by_time),
         cmocka_unit_test(a_long_rest_saves_a_week_of_credit_at_most),

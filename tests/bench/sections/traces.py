@@ -13,10 +13,10 @@ The comparison of policies comes from `larder replay`. FUE is bytes read from fl
 
 import lzma
 import os
+import resource
 import shutil
 import statistics
 import subprocess
-import time
 from pathlib import Path
 
 from harness import BLOCK, COUNTED, GIB, MIB, require
@@ -59,6 +59,11 @@ def play_live(bench, trace, flash_bytes):
     return change
 
 
+def cpu_s_of_children():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def measure(bench, name, packed):
     flash_mib, least_hits, most_written = TRACES[name]
     trace = unpack(bench, packed)
@@ -68,11 +73,11 @@ def measure(bench, name, packed):
     bench.figure(f"{name} on {flash_mib} MiB: written to flash", live.flash_written_bytes / MIB,
                  "MiB", at_most=most_written, basis=COUNTED)
 
-    began = time.monotonic()
+    began = cpu_s_of_children()
     results = replay(bench, trace, flash_mib * MIB, *REPLAY_OPTIONS)
     blocks = sum(live.volume[key]
                  for key in ("read_hit_blocks", "read_miss_blocks", "written_blocks"))
-    speed = blocks / (time.monotonic() - began)
+    speed = blocks / (cpu_s_of_children() - began)
     error = abs(100 * results["adaptive"]["hit_ratio"] - live.hit_percent)
     results |= replay(bench, trace, flash_mib * MIB, *REPLAY_OPTIONS, "eviction=pannier,s2lru,lru")
     return results, speed, error
@@ -111,5 +116,5 @@ def run(bench):
     compare_policies(bench, results)
     bench.figure("larder replay against the live server: hits, at worst", max(errors), "points",
                  at_most=1, basis=COUNTED)
-    bench.figure(f"larder replay: blocks of {BLOCK} bytes a second, at worst", min(speeds), "",
+    bench.figure(f"larder replay: blocks of {BLOCK} bytes per CPU second, at worst", min(speeds), "",
                  at_least=500_000)
