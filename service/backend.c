@@ -93,8 +93,7 @@ static int open_disk(struct server *server, struct served_volume *volume,
     int err = hold_disk(server, volume, settings->backend, read_only, &held, error);
     if (err)
         return err;
-    if (held->device->remote)
-        held->device->timeout_ms = server->settings.backend_timeout_ms;
+
     if (held->device->read_only && !read_only)
         log_line(LOG_LEVEL_WARNING, "%s cannot be written, so it is served read-only",
                  held->device->path);

@@ -73,6 +73,8 @@ int inventory_reopen(struct server *server, const char *path, enum role role, bo
     }
     memcpy(opened->path, path, strlen(path) + 1);
     opened->role = role;
+    if (role == ROLE_MEMBER || (role == ROLE_BACKEND && opened->device->remote))
+        opened->device->timeout_ms = server->settings.backend_timeout_ms;
 
     LOCK_SCOPE(&server->lock);
     opened->next = server->inventory;

@@ -80,11 +80,9 @@ const char *service_key_help(enum setting_layer layer)
 
 static int check_configuration(struct error *error)
 {
-    int err = command_line_read(&server.stack.line);
-    if (err)
-        return error_set(error, -err, "cannot read nbdkit's command line: %s; mount /proc",
-                         strerror(-err));
-    err = stack_check(&server.stack, &server.settings, error);
+    if (command_line_read(&server.stack.line))
+        return error_set(error, ENOMEM, "out of memory");
+    int err = stack_check(&server.stack, &server.settings, error);
     return err ? err : settings_check(&server.settings, error);
 }
 

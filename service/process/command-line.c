@@ -1,9 +1,7 @@
 #include "service/process/command-line.h"
 
-#include <errno.h>
 #include <getopt.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 enum {
@@ -13,6 +11,8 @@ enum {
     OPTION_RUN,
     OPTION_TLS,
 };
+
+static char **program_arguments;
 
 /* Those that matter here, and all that take a value, lest the value be read as an option. */
 static const char short_options[] = "-46D:e:fg:i:nop:P:rst:u:U:vV";
@@ -110,19 +110,19 @@ int command_line_parse(struct command_line *line)
     return err;
 }
 
+/* glibc gives constructors the arguments of main(). /proc/self/cmdline would also have those of
+ * the dynamic loader, where that is what was run. */
+__attribute__((constructor)) static void keep_arguments(int count, char **arguments)
+{
+    (void)count;
+    program_arguments = arguments;
+}
+
 int command_line_read(struct command_line *line)
 {
-    FILE *file = fopen("/proc/self/cmdline", "re");
-    if (!file)
-        return -errno;
-
-    char *word = NULL;
-    size_t capacity_bytes = 0;
     int err = 0;
-    while (!err && getdelim(&word, &capacity_bytes, '\0', file) > 0)
-        err = string_list_add(&line->words, word);
-    free(word);
-    (void)fclose(file);
+    for (char **argument = program_arguments; *argument && !err; argument++)
+        err = string_list_add(&line->words, *argument);
     return err ? err : command_line_parse(line);
 }
 

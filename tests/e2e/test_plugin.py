@@ -119,6 +119,17 @@ def test_a_time_out_reaches_the_client_as_eio(site):
     wait_until(lambda: error_of(client.pread, 512, 0) == 0, "the reconnect")
 
 
+def test_a_raid_member_that_hangs_is_taken_out_after_the_backend_timeout(site):
+    server = site.stack(["larder-fault"], "larder", *keys("member", site.raid(5, 3, 4 * MIB)),
+                        "backend-timeout=1s")
+    client = server.connect()
+    model = Model(MIB, blank=True)
+    model.write_blocks(client, 0, MIB)
+    server.fault("member1", "hang")
+    model.verify(client)
+    assert server.device("member1")["state"] == "failed"
+
+
 def test_sigterm_under_load_drops_connections_and_fails_no_request(site):
     model = Model(3 * MIB)
     server = site.stack([], "larder", site.disk("backend", data=model.data))
