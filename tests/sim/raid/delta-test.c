@@ -329,6 +329,29 @@ static void with_delta_sync_a_member_may_die_in_any_crash(void **state)
                              do_a_bit_of_everything, assert_whole_without_a_member);
 }
 
+static void write_a_row(struct rig *rig)
+{
+    rig_write(rig, blocks(16, 4));
+}
+
+static void assert_whole_after_a_cut_in_recovery(struct rig *rig)
+{
+    lose_member(rig, 1);
+    rig->host.crash_kind = CRASH_POWER_CUT;
+    rig->host.crash_at_write = rig->host.writes + dice_between(14, 30);
+    rig_start(rig);
+    rig_crash(rig, CRASH_POWER_CUT);
+    assert_whole(rig);
+}
+
+static void records_that_a_kill_left_uncommitted_are_durable_before_their_replay(void **state)
+{
+    (void)state;
+    for (int round = 0; round < 4; round++)
+        crash_at_every_write(CRASH_KILL, serve_synced, write_a_row,
+                             assert_whole_after_a_cut_in_recovery);
+}
+
 static void without_delta_sync_such_a_member_gives_eio_and_never_garbage(void **state)
 {
     (void)state;
@@ -502,6 +525,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(stale_stripes_are_put_right_after_any_power_cut),
         cmocka_unit_test(no_kill_needs_a_resync),
         cmocka_unit_test(with_delta_sync_a_member_may_die_in_any_crash),
+        cmocka_unit_test(records_that_a_kill_left_uncommitted_are_durable_before_their_replay),
         cmocka_unit_test(without_delta_sync_such_a_member_gives_eio_and_never_garbage),
         cmocka_unit_test(a_degraded_raid_works_as_with_delta_sync),
         cmocka_unit_test(parity_is_made_current_when_the_shelf_is_gone_or_full),

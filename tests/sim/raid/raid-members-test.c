@@ -176,6 +176,30 @@ static void a_power_cut_anywhere_in_a_replace_loses_nothing(void **state)
     crash_at_every_write(CRASH_POWER_CUT, serve_small, replace_a_working_member, assert_whole);
 }
 
+static void crash_in_the_first_write(struct rig *rig, enum crash_kind kind, uint64_t write)
+{
+    rig_start(rig);
+    rig->host.crash_kind = kind;
+    rig->host.crash_at_write = rig->host.writes + write;
+    rig_write(rig, blocks(0, 1));
+    rig_crash(rig, kind);
+}
+
+static void a_kill_and_then_a_cut_never_tear_both_headers(void **state)
+{
+    (void)state;
+    struct rig_shape shape = {5, 3, 16 * KIB, 64 * KIB, 0, false, 0};
+    struct rig *rig = rig_create(&shape);
+
+    for (int round = 0; round < 2000; round++) {
+        crash_in_the_first_write(rig, CRASH_KILL, dice_between(1, 8));
+        crash_in_the_first_write(rig, CRASH_POWER_CUT, dice_between(1, 8));
+    }
+    rig_start(rig);
+    assert_int_equal(rig_status(rig).health, RAID_HEALTHY);
+    rig_destroy(rig);
+}
+
 static void assert_replace_refused(struct rig *rig, const char *name, struct disk *disk,
                                    const char *words)
 {
@@ -340,6 +364,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(halves_that_were_each_written_alone_are_refused),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
+        cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_headers),
         cmocka_unit_test(replace_refuses_what_would_cost_data),
         cmocka_unit_test(a_member_that_dies_before_a_resync_can_be_replaced),
         cmocka_unit_test(a_hung_member_is_waited_for_only_once),
