@@ -120,6 +120,7 @@ class Server:
         return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids())
 
     def idle_cpu_percent(self, seconds):
+        time.sleep(seconds / 2)  # lets the work that the last requests left come to an end
         before = self.cpu_s()
         time.sleep(seconds)
         return 100 * (self.cpu_s() - before) / seconds

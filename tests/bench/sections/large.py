@@ -14,7 +14,7 @@ from pathlib import Path
 from harness import BLOCK, COUNTED, GIB, MIB, output_of, require
 
 ORDER = 92
-FLASH_GIB = (16, 128, 1024)
+FLASH_GIB = (16, 64, 1024)
 # The engine's, and that of the summaries on the simulated SSDs.
 NEEDED_BYTES_PER_BLOCK = 48
 
@@ -26,7 +26,7 @@ def available_bytes():
 
 def run(bench):
     limit_gib = available_bytes() / NEEDED_BYTES_PER_BLOCK * BLOCK / GIB
-    # A trial run, with timed runs cut short, also leaves out the size that takes a minute to fill.
+    # A trial run, with timed runs cut short, also leaves out the size that takes minutes to fill.
     sizes = [size for size in FLASH_GIB[:None if bench.scale >= 1 else -1] if size <= limit_gib]
     require(len(sizes) >= 2, "there is not enough memory for two sizes")
     rows = {size: json.loads(output_of(bench.build / "bench/engine-large", bench.seconds(1), size))

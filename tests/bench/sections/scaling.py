@@ -1,11 +1,11 @@
 """Memory, start-up and idling
 
-Arrays of three SSDs with 1, 3 and 10 GiB in all are filled to 85% by reads, and then get 32 MiB of
-flushed writes. Memory is what is resident, with staging: the part for each block is the slope from
-the smallest array to the largest, and the fixed part is what is left. Start-up runs from starting
-`larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9` with the
-run directory removed, which equals a power cut. Hits on each array are taken in turn with hits on
-the smallest.
+Arrays of three SSDs with 1, 3 and 10 GiB in all are filled by reads. Hits on each are taken in turn
+with hits on the smallest. Memory is what is resident once the cache is full, with staging. The part
+for each block is the slope between the two larger arrays, which have the same chunk size and so the
+same staging; the fixed part is what is left. Start-up follows 32 MiB of flushed writes, and runs from
+starting `larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9`
+with the run directory removed, which equals a power cut.
 """
 
 import shutil
@@ -13,18 +13,18 @@ import statistics
 
 from harness import BLOCK, COUNTED, GIB, MIB, fio, require
 
-from ._common import iops_in_turn, warm
+from ._common import warm
 
 ORDER = 90
 FLASH_GIB = (1, 3, 10)
+HIT_BYTES_PER_GIB = 850 * MIB
 STOPS = ("a clean stop", "kill -9", "a power cut")
 
 
 def fill(bench, flash_gib):
-    size_bytes = flash_gib * 870 * MIB
-    larder = bench.serve(f"backend={bench.image(size_bytes)}", "destage=lazy",
+    larder = bench.serve(f"backend={bench.image(flash_gib * GIB)}", "destage=lazy",
                          *bench.array(3, flash_gib * GIB // 3 // MIB * MIB))
-    warm(larder, size_bytes)
+    warm(larder, flash_gib * HIT_BYTES_PER_GIB)
     return larder
 
 
@@ -42,12 +42,20 @@ def restart_ms(larder, stop):
     return 1000 * elapsed_s
 
 
-def measure(bench, larder, smallest):
+def hits(bench, larder, flash_gib):
     with larder.only_hits():
-        iops = iops_in_turn(bench, {"smallest": smallest, "this": larder}, 0.7, rw="randread",
-                            iodepth=16)
-    return {"iops": iops["this"], "smallest": iops["smallest"], "memory": larder.memory_bytes(),
-            "cached": larder.status()["cached_bytes"]}
+        return fio(larder, bench.seconds(0.7), rw="randread", iodepth=16,
+                   size=flash_gib * HIT_BYTES_PER_GIB).iops
+
+
+def hits_in_turn(bench, larder, flash_gib, smallest):
+    return bench.in_turn(smallest=lambda: hits(bench, smallest, FLASH_GIB[0]),
+                         iops=lambda: hits(bench, larder, flash_gib))
+
+
+def measure_memory(larder, flash_gib):
+    fio(larder, rw="randread", bs="1m", offset=flash_gib * HIT_BYTES_PER_GIB)
+    return {"memory": larder.memory_bytes(), "cached": larder.status()["cached_bytes"]}
 
 
 def measure_restarts(bench, larder):
@@ -56,7 +64,7 @@ def measure_restarts(bench, larder):
 
 
 def report(bench, rows):
-    small, large = rows[FLASH_GIB[0]], rows[FLASH_GIB[-1]]
+    small, large = rows[FLASH_GIB[-2]], rows[FLASH_GIB[-1]]
     per_byte = (large["memory"] - small["memory"]) / (large["cached"] - small["cached"])
     bench.figure("Memory for each cached block", per_byte * BLOCK, "B", at_most=24, basis=COUNTED)
     bench.figure("The fixed part of memory", (large["memory"] - per_byte * large["cached"]) / MIB,
@@ -80,13 +88,14 @@ def report(bench, rows):
 
 def run(bench):
     smallest = fill(bench, FLASH_GIB[0])
-    rows = {FLASH_GIB[0]: measure(bench, smallest, smallest)}
+    rows = {size: {} for size in FLASH_GIB}
     for size in FLASH_GIB[1:]:
         with bench.scope():
             larder = fill(bench, size)
-            rows[size] = measure(bench, larder, smallest)
+            rows[size] = hits_in_turn(bench, larder, size, smallest) | measure_memory(larder, size)
             if size == FLASH_GIB[-1]:
                 rows[size]["idle"] = larder.idle_cpu_percent(bench.seconds(4))
             rows[size] |= measure_restarts(bench, larder)
-    rows[FLASH_GIB[0]] |= measure_restarts(bench, smallest)
+    rows[FLASH_GIB[0]] = ({"iops": rows[FLASH_GIB[-1]]["smallest"]} |
+                          measure_memory(smallest, FLASH_GIB[0]) | measure_restarts(bench, smallest))
     report(bench, rows)

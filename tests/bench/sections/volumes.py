@@ -10,7 +10,7 @@ import contextlib
 import random
 import time
 
-from harness import COUNTED, GIB, KIB, MIB, require, wait_until
+from harness import COUNTED, GIB, KIB, MIB, fio, require, wait_until
 
 ORDER = 85
 COUNTS = (1, 100, 1000)
@@ -38,6 +38,9 @@ def serve(bench, names):
 
 
 def exercise(larder, names):
+    # Staging becomes resident as it is first used, which must not count as the volumes' cost.
+    for pattern in ("randread", "randwrite"):
+        fio(larder.export_uri(names[0]), rw=pattern, bs="1m", size=64 * MIB)
     for name in names:
         data = random.Random(name).randbytes(64 * KIB)
         with larder.connect(name) as client:
@@ -62,7 +65,7 @@ def measure(bench, count):
     larder = serve(bench, names)
     exercise(larder, names)
     row = usage(larder)
-    row["idle"] = larder.idle_cpu_percent(bench.seconds(1))
+    row["idle"] = larder.idle_cpu_percent(bench.seconds(2))
     began = time.monotonic()
     larder.larder("status")
     row["status"] = 1000 * (time.monotonic() - began)
