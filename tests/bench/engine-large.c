@@ -13,7 +13,7 @@
 
 enum {
     BACKEND_FACTOR = 16,
-    FILL_PERCENT = 90,
+    FILL_PERCENT = 92,
     PROBE_BYTES = 64,
 };
 

@@ -30,9 +30,12 @@ def tagged(server, volume="", **fields):
                      if fields.items() <= group.items() for piece in group["ranges"])
 
 
+def query(server, block):
+    return server.control("query", offset=block * BLOCK, size_bytes=BLOCK)["range"]
+
+
 def cached(server, blocks):
-    return {block for block in blocks
-            if server.control("query", offset=block * BLOCK, size_bytes=BLOCK)["range"]["cached_bytes"]}
+    return {block for block in blocks if query(server, block)["cached_bytes"]}
 
 
 def test_metadata_goes_to_class_0_and_stays_there(site, fs):
@@ -43,8 +46,7 @@ def test_metadata_goes_to_class_0_and_stays_there(site, fs):
 
     block = min(fs.metadata()["journal"])
     server.connect().pwrite(b"j" * BLOCK, block * BLOCK)
-    where = server.control("query", offset=block * BLOCK, size_bytes=BLOCK)["range"]
-    assert where["class_bytes"] == [BLOCK, 0, 0, 0]
+    assert query(server, block)["class_bytes"] == [BLOCK, 0, 0, 0]
 
 
 def test_a_share_of_the_flash_counts_the_copies(site, fs):
@@ -127,7 +129,8 @@ def test_a_run_on_one_partition_leaves_the_other_its_tags_and_budget(site, tree)
 
 
 def test_the_named_volume_is_classified(site, fs):
-    server = site.serve(f"volume.db.backend={fs.image}", f"volume.raw.backend={site.disk('raw', MIB)}",
+    server = site.serve(f"volume.db.backend={fs.image}",
+                        f"volume.raw.backend={site.disk('raw', MIB)}",
                         *keys("ssd", site.array(3, 64 * MIB)))
     assert "name one of the volumes" in server.larder("classify", status=1).stderr
     assert "no known file system" in server.larder("classify", "raw", status=1).stderr

@@ -105,9 +105,9 @@ class Server:
                    for line in Path(f"/proc/{pid}/status").read_text().splitlines()
                    if line.startswith(field + ":"))
 
-    def memory_bytes(self):
-        """Resident memory, with staging but without the libraries' code."""
-        return (self._sum_of("RssAnon") + self._sum_of("RssShmem")) * 1024
+    def memory_bytes(self, with_staging=True):
+        """Resident memory, without the libraries' code."""
+        return (self._sum_of("RssAnon") + with_staging * self._sum_of("RssShmem")) * 1024
 
     def threads(self):
         return self._sum_of("Threads")

@@ -138,7 +138,8 @@ def from_parity(bench):
 
     blocks = [piece + offset for piece in pieces for offset in range(0, PIECE_BYTES, BLOCK)]
     dice = random.Random(1)
-    script = Script(bench, iter(lambda: ("read", dice.choice(blocks), BLOCK), None), bench.seconds(1))
+    reads = iter(lambda: ("read", dice.choice(blocks), BLOCK), None)
+    script = Script(bench, reads, bench.seconds(1))
 
     def reader(server):
         return lambda: script.play(server, iodepth=16).iops

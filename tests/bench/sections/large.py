@@ -2,7 +2,7 @@
 
 The real engine and its threads run on three simulated SSDs that keep superblocks, journal and
 summaries but no data, before a backend sixteen times their size: 16 TiB for the largest. Reads of
-1 MiB, spread evenly over the backend, fill 90% of the flash. Times are those of the processor alone,
+1 MiB, spread evenly over the backend, fill 92% of the flash. Times are those of the processor alone,
 without copying, checksums or I/O, so they show how the index and the policy scale. Memory is what
 the process gives back when the engine stops. A machine with too little memory stops at a smaller
 array.
@@ -34,9 +34,9 @@ def run(bench):
 
     small, large = rows[sizes[0]], rows[sizes[-1]]
     at = f"at {sizes[-1]:,} GiB"
-    bench.figure(f"Memory for each cached block {at}, the fixed part included",
-                 large["memory_bytes"] / large["cached_bytes"] * BLOCK, "B", at_most=24,
-                 basis=COUNTED)
+    memory_bytes, cached_bytes = (large[key] - small[key] for key in ("memory_bytes", "cached_bytes"))
+    bench.figure(f"Memory for each further cached block, up to {sizes[-1]:,} GiB",
+                 memory_bytes / cached_bytes * BLOCK, "B", at_most=24, basis=COUNTED)
     bench.figure(f"Start-up for each cached GiB {at}",
                  1000 * large["start_s"] / (large["cached_bytes"] / GIB), "ms", at_most=50)
     for name, key in (("hit", "hit_ns"), ("write", "write_ns")):

@@ -38,7 +38,8 @@ def restart_ms(larder, stop):
     if stop == "a power cut":
         shutil.rmtree(larder.run_dir)
     elapsed_s = larder.start()
-    require(larder.status()["cached_bytes"] >= 0.95 * cached_bytes, f"the cache is cold after {stop}")
+    require(larder.status()["cached_bytes"] >= 0.95 * cached_bytes,
+            f"the cache is cold after {stop}")
     return 1000 * elapsed_s
 
 

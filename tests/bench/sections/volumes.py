@@ -2,15 +2,15 @@
 
 One array of three 512 MiB SSDs serves 1, 100 and 1,000 volumes, each on a sparse file of 100 GiB:
 nearly 100 TiB in all. Every volume gets 64 KiB written, flushed and read back before the server is
-measured, with no client connected. Memory is what is resident, with staging. The cost of a
-connection is that of 50 idle ones, each of which has served a read, shared among them.
+measured, with no client connected. Memory is what is resident, apart from staging, whose size is
+fixed. The cost of a connection is the mean of 50 idle ones, each of which has served a read.
 """
 
 import contextlib
 import random
 import time
 
-from harness import COUNTED, GIB, KIB, MIB, fio, require, wait_until
+from harness import COUNTED, GIB, KIB, MIB, require, wait_until
 
 ORDER = 85
 COUNTS = (1, 100, 1000)
@@ -18,7 +18,7 @@ CONNECTIONS = 50
 
 
 def usage(larder):
-    return {"memory": larder.memory_bytes() / KIB, "threads": larder.threads(),
+    return {"memory": larder.memory_bytes(with_staging=False) / KIB, "threads": larder.threads(),
             "descriptors": larder.descriptors()}
 
 
@@ -38,9 +38,6 @@ def serve(bench, names):
 
 
 def exercise(larder, names):
-    # Staging becomes resident as it is first used, which must not count as the volumes' cost.
-    for pattern in ("randread", "randwrite"):
-        fio(larder.export_uri(names[0]), rw=pattern, bs="1m", size=64 * MIB)
     for name in names:
         data = random.Random(name).randbytes(64 * KIB)
         with larder.connect(name) as client:

@@ -1,6 +1,7 @@
 """Writes and flushes
 
-- **Absorbed:** 4 KiB random writes to 64 MiB, before three SSDs of 512 MiB. Each is kept three times.
+- **Absorbed:** 4 KiB random writes to 64 MiB, before three SSDs of 512 MiB. Each is kept
+  three times.
 - **With FLUSH:** fio sends a FLUSH after each write. One SSD file is on the real disk, as is the
   file of `nbdkit file`. Over the modelled disk, the peer is nbdkit's cache filter, which must write
   to that disk at each FLUSH.
@@ -47,7 +48,8 @@ def flushed(bench):
                                 iodepth=depth, fsync=1)
         require_cached(change)
         commits = larder.status()["array"]["commits"] - commits
-        require(commits >= change.volume["written_blocks"] / depth / 2, "the writes were not flushed")
+        require(commits >= change.volume["written_blocks"] / depth / 2,
+                "the writes were not flushed")
         bench.ratio(f"4 KiB write + FLUSH on the real disk, depth {depth}, against nbdkit file",
                     iops["Larder"], iops["plain"], "IOPS", at_least=0.8)
 
