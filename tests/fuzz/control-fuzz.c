@@ -66,7 +66,7 @@ static void parse_fault(const char *action)
 {
     struct fault_registry *registry = fault_registry_create(runtime_system(), 1);
     struct error error;
-    char *line;
+    char *line = NULL;
 
     require(registry && asprintf(&line, "ssd0 %s", action) >= 0);
     (void)fault_schedule(registry, line, &error);
