@@ -69,6 +69,7 @@ struct array {
     struct superblock superblock;
     bool members_changed; /* since the last publication, so the epoch must rise */
     bool unpublished;
+    bool claims_finished; /* the pools know which chunks the journal points at */
     struct ring ring;
     struct member members[MAX_MEMBERS];
 };

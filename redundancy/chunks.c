@@ -64,6 +64,7 @@ bool chunks_claim(struct array *array, chunk_ref chunk)
 void chunks_finish_claims(struct array *array)
 {
     LOCK_SCOPE(&array->mutex);
+    array->claims_finished = true;
     for (uint32_t member = 0; member < MAX_MEMBERS; member++) {
         struct chunk_pool *pool = &array->members[member].pool;
         pool->blank_count = 0;

@@ -90,7 +90,7 @@ static int find_free_place(struct array *array)
 {
     EACH_MEMBER (member, array_members_in(array, MEMBER_RETIRED)) {
         struct chunk_pool *pool = &array->members[member].pool;
-        if (!array->members[member].device &&
+        if (array->claims_finished && !array->members[member].device &&
             chunk_pool_count(pool) == array->superblock.members[member].chunks) {
             chunk_pool_free(pool);
             array->superblock.members[member] = (struct member_record){.state = MEMBER_UNUSED};

@@ -45,7 +45,7 @@ static bool decode_place(const struct cache *cache, struct decoder *in, struct p
 {
     struct container *fields = &record->fields;
 
-    *fields = (struct container){0};
+    *fields = (struct container){.state = CONTAINER_FREE};
     record->id = get_u32(in);
     fields->serial = get_u64(in);
     fields->stream = get_u8(in);

@@ -124,7 +124,10 @@ void disk_corrupt(struct disk *disk, uint64_t size_bytes, uint64_t offset)
 static void take_time(struct disk *disk)
 {
     uint64_t limit_ns = dice_one_in(disk->stall_one_in) ? 500 * NS_PER_MS : disk->latency_ns;
-    scheduler_sleep(dice_below(limit_ns));
+    uint64_t stall_ns = disk->next_stall_ns;
+
+    disk->next_stall_ns = 0;
+    scheduler_sleep(stall_ns + dice_below(limit_ns));
 }
 
 static int inject(struct disk *disk, int code)

@@ -35,7 +35,8 @@ struct disk {
     char name[24];
     uint8_t *bytes;
     uint64_t latency_ns;
-    uint32_t stall_one_in; /* how often a request takes far longer */
+    uint32_t stall_one_in;  /* how often a request takes far longer */
+    uint64_t next_stall_ns; /* the next request alone takes this much longer */
     bool trim_zeroes;
     bool zeroes_fast;
     struct device_identity identity;

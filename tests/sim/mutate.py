@@ -76,10 +76,12 @@ def run(tree, command):
 
 def tests_in(tree):
     """The goals and commands to try, those that usually tell soonest first."""
+    programs = sorted(f"build/tests/sim/{path.stem}"
+                      for path in tree.glob("tests/sim/cases/*-test.c"))
+    quick = [program for program in programs if not re.search("classes|ring", program)]
+    yield from ((program, [program]) for program in quick)
     yield SIMULATE, [SIMULATE, "--seeds", "20"]
-    for source in sorted((tree / "tests/sim/cases").glob("*-test.c")):
-        program = f"build/tests/sim/{source.stem}"
-        yield program, [program]
+    yield from ((program, [program]) for program in programs if program not in quick)
     yield SIMULATE, [SIMULATE, "--sweep", "all"]
     yield SIMULATE, [SIMULATE, "--seed", "21", "--seeds", "500"]
 
@@ -98,6 +100,7 @@ def find_witness(tree, pristine):
         result = run(tree, command)
         if result.returncode:
             witness = narrow(command, result.stdout)
+            build(pristine, goal)
             if run(pristine, witness).returncode:
                 sys.exit(f"{' '.join(witness)} fails even on the real source")
             return witness
@@ -124,7 +127,7 @@ def main(folder, *names):
         sys.exit("the names are " + ", ".join(mutation.name for mutation in MUTATIONS))
     pristine = pathlib.Path.cwd()
     tree = pathlib.Path(folder).resolve()
-    build(pristine, "sim-programs")
+    build(pristine, SIMULATE)
     for name in FOLDERS + ["build/obj"]:
         shutil.rmtree(tree / name, ignore_errors=True)
         shutil.copytree(name, tree / name)

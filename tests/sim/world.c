@@ -184,6 +184,8 @@ void world_status(struct world *world, struct engine_status *status)
 
         if (!slot)
             continue;
+        REQUIRE(!member->checksum_errors || slot->harmed || world->harms,
+                "%s is blamed for wrong data, but has never been harmed", member->name);
         memcpy(slot->name, member->name, sizeof(slot->name));
         memcpy(slot->domain, member->domain, sizeof(slot->domain));
         REQUIRE(member->health < MEMBER_HEALTH_FAILED || !slot->trusted || slot->harmed ||

@@ -1,5 +1,6 @@
 /* SSDs and logs that go away, and that come back. */
 #include <errno.h>
+#include <string.h>
 
 #include "tests/sim/cases/steps.h"
 
@@ -255,6 +256,23 @@ static void the_array_starts_from_the_log_alone(void **state)
     world_destroy(world);
 }
 
+static void a_blank_log_does_not_inherit_the_old_log_s_copies(void **state)
+{
+    struct world *world = serve_with_log();
+    struct disk *log = world->slots[1].disk;
+
+    (void)state;
+    stop(world);
+    memset(log->bytes, 0, log->device.size_bytes);
+    world->slots[1].harmed = true;
+    world_start(world);
+    assert_true(member_wait_whole(world));
+    cut_power(world);
+    lose_disk(world, 0);
+    run_last_life(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -268,6 +286,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(remove_refuses_the_only_home_of_absent_dirty_data),
         cmocka_unit_test(a_spare_takes_over_by_itself),
         cmocka_unit_test(the_log_serves_no_hits),
+        cmocka_unit_test(a_blank_log_does_not_inherit_the_old_log_s_copies),
         cmocka_unit_test(the_array_starts_from_the_log_alone),
         cmocka_unit_test(dirty_data_reaches_the_backend_when_the_ssd_or_the_log_dies),
     };

@@ -161,8 +161,10 @@ static void corrupt_all_chunks(struct world *world)
 {
     uint64_t offset = JOURNAL_OFFSET + world->shape.journal_bytes;
 
-    EACH_SLOT (slot, world)
+    EACH_SLOT (slot, world) {
+        slot->harmed = true;
         disk_corrupt(slot->disk, slot->disk->device.size_bytes - offset, offset);
+    }
 }
 
 static void with_every_copy_corrupt_dirty_data_is_lost_and_clean_data_fetched(void **state)
