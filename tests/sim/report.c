@@ -16,11 +16,10 @@
 
 #ifdef FIBER_UNDER_ASAN
 #include <sanitizer/common_interface_defs.h>
+#define WATCHDOG_CPU_S 120
+#else
+#define WATCHDOG_CPU_S 15
 #endif
-
-enum {
-    WATCHDOG_CPU_S = 60,
-};
 
 bool report_tracing;
 static char replay[512];
