@@ -2,7 +2,7 @@
 
 `larder replay` plays a week in which 64 MiB of flash before 1 GiB of data meets 600,000 requests
 with a Zipf distribution, three times as many by day as by night. One in twenty is a write. The limit
-is one drive write a day, which is a fraction of what the load would take. The hard cut-off is
+is half a drive write a day, and the load would take over twice that. The hard cut-off is
 `wear-cutoff=true`: it admits as usual while there is credit, and nothing otherwise.
 """
 
@@ -17,7 +17,7 @@ FLASH_BYTES = 64 * MIB
 DAYS = 7
 DAY_S = 86400
 REQUESTS = 600_000
-LIMIT_DWPD = 1
+LIMIT_DWPD = 0.5
 
 
 def second_of(progress):
@@ -37,8 +37,8 @@ def run(bench):
                                ("hard cut-off", [limit, "wear-cutoff=true"]))}
 
     for policy, tire in runs["TIRE"].items():
-        require(runs["no limit"][policy]["drive_writes_per_day"] > 1.2 * LIMIT_DWPD,
-                "the load would stay within the limit by itself")
+        require(runs["no limit"][policy]["drive_writes_per_day"] > 2 * LIMIT_DWPD,
+                "the load hardly meets the limit")
         bench.figure(f"A week's writes against the quota, {policy}",
                      100 * abs(tire["drive_writes_per_day"] / LIMIT_DWPD - 1), "% off", at_most=2,
                      basis=COUNTED)
