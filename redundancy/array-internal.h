@@ -69,7 +69,8 @@ struct array {
     struct superblock superblock;
     bool members_changed; /* since the last publication, so the epoch must rise */
     bool unpublished;
-    bool claims_finished; /* the pools know which chunks the journal points at */
+    bool found_copies_flushed; /* of the superblock; the leader's */
+    bool claims_finished;      /* the pools know which chunks the journal points at */
     struct ring ring;
     struct member members[MAX_MEMBERS];
 };

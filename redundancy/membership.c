@@ -39,6 +39,7 @@ static void start_joining(struct array *array, uint32_t index, struct device *de
     member->device = device;
     member->remote = device->remote;
     member->strikes = 0;
+    array->found_copies_flushed = false;
     if (device->remote && !array->leased) {
         array->lease_renewed_ns = runtime_now_ns(array->runtime);
         array->leased = true;

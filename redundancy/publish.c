@@ -31,8 +31,12 @@ static void take_next_superblock(struct array *array, struct superblock *next)
 /* One copy is durable before the other is touched, so a cut leaves at least one whole. */
 static void write_copies(struct array *array, struct superblock *superblock, uint8_t *blocks)
 {
-    member_set members = array->readable;
+    /* The copy that was read as the newer one may still be only in the device's cache. */
+    if (!array->found_copies_flushed)
+        array_write_and_flush(array, NULL, 0);
+    array->found_copies_flushed = true;
 
+    member_set members = array->readable;
     EACH_MEMBER (member, members) {
         superblock->self = member;
         superblock_encode(superblock, array->shape.cipher, blocks + member * BLOCK_BYTES);

@@ -107,6 +107,31 @@ static void either_superblock_may_be_damaged(void **state)
     }
 }
 
+static void start_and_crash(struct world *world, enum crash_kind kind, uint64_t at_write)
+{
+    world->host.crash_kind = kind;
+    world->host.crash_at_write = world->host.writes + at_write;
+    world_start(world);
+    world_crash(world, kind);
+    world_bury(world);
+}
+
+static void a_kill_and_then_a_cut_never_tear_both_superblocks(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    cut_power(world);
+    for (uint64_t round = 0; round < 400; round++) {
+        start_and_crash(world, CRASH_KILL, 1 + round % 4);
+        start_and_crash(world, CRASH_POWER_CUT, 1 + round / 4 % 3);
+    }
+    run_last_life(world);
+    world_destroy(world);
+}
+
 static void set_superblock_byte(struct disk *disk, size_t offset, uint8_t value)
 {
     for (uint32_t copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
@@ -246,6 +271,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(journal_damage_on_all_but_one_ssd_is_repaired),
         cmocka_unit_test(journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off),
         cmocka_unit_test(salvage_keeps_what_follows_the_damage),
+        cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_superblocks),
         cmocka_unit_test(either_superblock_may_be_damaged),
         cmocka_unit_test(a_newer_format_is_refused_untouched),
         cmocka_unit_test(an_ssd_of_another_array_is_refused_untouched),
