@@ -72,7 +72,8 @@ struct device {
     bool is_file; /* a trim would give its space back to a file system */
     /* Requests cost CPU time only, so other threads would not speed them up. */
     _Atomic bool immediate;
-    _Atomic uint32_t timeout_ms; /* a request that takes longer fails with -ETIMEDOUT; 0: never */
+    _Atomic bool immediate_reads; /* the same, of its reads alone */
+    _Atomic uint32_t timeout_ms;  /* a request that takes longer fails with -ETIMEDOUT; 0: never */
 };
 
 enum device_open_flags {

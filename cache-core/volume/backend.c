@@ -13,6 +13,7 @@
 #define QUIET_NS NS_PER_S
 /* A power cut costs the clean blocks of the regions written directly in about this long. */
 #define UNFLUSHED_NS (10 * NS_PER_S)
+#define WORN_UNFLUSHED_NS (3600 * NS_PER_S) /* over the wear limit */
 
 /* Returns true if the set has grown. */
 static bool add_regions(const struct volume *volume, struct region_set *set, struct span span)
@@ -220,6 +221,9 @@ bool backend_tidy_is_due(const struct volume *volume, uint64_t now_ns)
     if (backend->tidying || backend->device->read_only ||
         (backend->flush_result && now_ns < backend->flushed_ns + UNFLUSHED_NS))
         return false;
+    /* Tidying costs a journal write now, and another at the next write round the cache. */
+    if (!policy_may_wear(volume->cache->policy))
+        return has_intents && now_ns >= backend->flushed_ns + WORN_UNFLUSHED_NS;
     if (has_intents && now_ns >= backend->flushed_ns + UNFLUSHED_NS)
         return true;
     return (has_intents || !(volume->record.fingerprint.valid & FINGERPRINT_STAMP)) &&

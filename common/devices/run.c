@@ -18,6 +18,12 @@ static void run_on_ring(struct ring *ring, struct device_request *const *request
         requests[i]->result = file_job_result(&file_jobs[i]);
 }
 
+static bool is_immediate(const struct device_request *request)
+{
+    return request->device->immediate ||
+           (request->op == DEVICE_OP_READ && request->device->immediate_reads);
+}
+
 static void run_together(struct device_request *requests, size_t count)
 {
     struct device_request *ringed[RING_JOBS];
@@ -27,7 +33,7 @@ static void run_together(struct device_request *requests, size_t count)
     size_t ringed_count = 0;
 
     for (struct device_request *request = requests; request < requests + count; request++) {
-        if (request->device->immediate || count == 1)
+        if (count == 1 || is_immediate(request))
             request_run(request);
         else if (file_job_suits(request) && (ring || (ring = ring_take())))
             ringed[ringed_count++] = request;

@@ -8,7 +8,7 @@
 /* Works out what follows from the list of rules. Called with the lock. */
 static void review(struct wrapper *wrapper)
 {
-    bool takes_time = false;
+    uint32_t slow_requests = 0;
 
     wrapper->powerless = false;
     wrapper->timed_as_disk = false;
@@ -16,7 +16,10 @@ static void review(struct wrapper *wrapper)
     for (const struct rule *rule = TAILQ_FIRST(&wrapper->rules); rule;
          rule = TAILQ_NEXT(rule, link)) {
         enum action_kind kind = rule->action.kind;
-        takes_time |= kind == ACTION_DELAY || kind == ACTION_HANG || kind == ACTION_HDD;
+        if (kind == ACTION_DELAY || kind == ACTION_HANG)
+            slow_requests |= rule->action.requests;
+        if (kind == ACTION_HDD)
+            slow_requests = ON_ANY;
         wrapper->powerless |= kind == ACTION_POWER_CUT && rule->begun;
         wrapper->logs_changes |=
             kind == ACTION_POWER_CUT || (kind == ACTION_WRITE_CACHE && rule->begun);
@@ -25,7 +28,8 @@ static void review(struct wrapper *wrapper)
             wrapper->disk.shape = rule->action.disk;
         }
     }
-    wrapper->device.immediate = wrapper->inner->immediate && !takes_time;
+    wrapper->device.immediate = wrapper->inner->immediate && !slow_requests;
+    wrapper->device.immediate_reads = wrapper->inner->immediate && !(slow_requests & ON_READ);
     wrapper->has_rules = !TAILQ_EMPTY(&wrapper->rules);
     runtime_wake(wrapper->runtime, &wrapper->changed);
 }
