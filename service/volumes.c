@@ -8,24 +8,17 @@
 #include "common/devices/names.h"
 #include "common/log.h"
 #include "common/size.h"
-#include "common/units.h"
 #include "service/backend.h"
 #include "service/changes.h"
 
-enum {
-    /* nbdkit closes a connection a little after its client has gone. */
-    DISCONNECT_WAIT_MS = 1000,
-    POLL_MS = 10,
-};
-
-static void free_volume(struct served_volume *volume)
+void served_volume_free(struct served_volume *volume)
 {
     meter_free(volume->front.meter);
     free(volume->backend_name);
     free(volume);
 }
 
-static struct served_volume *create_volume(const struct server *server,
+struct served_volume *served_volume_create(const struct server *server,
                                            const struct volume_settings *settings)
 {
     const char *path = state_backend_name(settings);
@@ -42,7 +35,7 @@ static struct served_volume *create_volume(const struct server *server,
     volume->front.meter = meter_create();
     if (volume->backend_name && volume->front.meter)
         return volume;
-    free_volume(volume);
+    served_volume_free(volume);
     return NULL;
 }
 
@@ -55,21 +48,28 @@ static struct served_volume **link_to(struct server *server, const struct served
     return link;
 }
 
-static void enlist(struct server *server, struct served_volume *volume)
+void served_volume_enlist(struct server *server, struct served_volume *volume)
 {
     LOCK_SCOPE(&server->lock);
     *link_to(server, NULL) = volume;
 }
 
-static void set_available(struct server *server, struct served_volume *volume, bool available)
+void served_volume_delist(struct server *server, struct served_volume *volume)
+{
+    LOCK_SCOPE(&server->lock);
+    *link_to(server, volume) = volume->next;
+}
+
+void served_volume_set_available(struct server *server, struct served_volume *volume,
+                                 bool available)
 {
     LOCK_SCOPE(&server->lock);
     volume->available = available;
     volume->removing = false;
 }
 
-static int attach(struct server *server, struct served_volume *volume,
-                  const struct volume_options *options, struct error *error)
+int served_volume_attach(struct server *server, struct served_volume *volume,
+                         const struct volume_options *options, struct error *error)
 {
     struct export *front = &volume->front;
     struct device *backend = backend_device(volume);
@@ -89,7 +89,7 @@ static int attach(struct server *server, struct served_volume *volume,
     front->gate = &server->front_gate;
     front->size_bytes = front->device->size_bytes;
     front->read_only = backend->read_only;
-    set_available(server, volume, true);
+    served_volume_set_available(server, volume, true);
     return 0;
 }
 
@@ -111,10 +111,10 @@ int volumes_open(struct server *server, struct error *error)
 
     for (uint32_t i = !has_base; i <= all->volume_count; i++) {
         const struct volume_settings *settings = i ? all->volumes[i - 1] : &all->base;
-        struct served_volume *volume = create_volume(server, settings);
+        struct served_volume *volume = served_volume_create(server, settings);
         if (!volume)
             return error_set(error, ENOMEM, "out of memory");
-        enlist(server, volume);
+        served_volume_enlist(server, volume);
 
         int err = backend_open(server, volume, settings, error);
         if (err && !(several && may_wait_for(server, volume, err)))
@@ -152,7 +152,9 @@ int volumes_attach(struct server *server, struct error *error)
 {
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
         const struct volume_settings *settings = settings_volume(&server->settings, volume->name);
-        int err = backend_device(volume) ? attach(server, volume, &settings->options, error) : 0;
+        int err = backend_device(volume)
+                      ? served_volume_attach(server, volume, &settings->options, error)
+                      : 0;
         if (err)
             return err;
     }
@@ -176,7 +178,8 @@ static int retry(struct server *server, struct served_volume *volume, struct err
         return err;
 
     LOCK_SCOPE(&server->settings_lock);
-    err = attach(server, volume, &settings_volume(&server->settings, volume->name)->options, error);
+    err = served_volume_attach(server, volume,
+                               &settings_volume(&server->settings, volume->name)->options, error);
     if (err) {
         static struct log_limit limit;
         if (log_limit_allows(&limit, runtime_now_ns(runtime_system())))
@@ -211,201 +214,13 @@ int volumes_flush(struct server *server)
 void volumes_close(struct server *server)
 {
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
-        set_available(server, volume, false);
+        served_volume_set_available(server, volume, false);
         backend_leave_layer(volume);
     }
     gate_close(&server->back_gate, false);
     gate_wait_empty(&server->back_gate);
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next)
         backend_close(server, volume);
-}
-
-/* Adding */
-
-/* Turns each "KEY=VALUE" into "volume.NAME.KEY=VALUE". */
-static json_t *qualify_all(const char *name, const json_t *assignments)
-{
-    json_t *qualified = json_array();
-    for (size_t i = 0; i < json_array_size(assignments); i++)
-        json_array_append_new(
-            qualified,
-            json_sprintf("volume.%s.%s", name, json_string_value(json_array_get(assignments, i))));
-    return qualified;
-}
-
-static int assign_all(struct settings *settings, const json_t *assignments, struct error *error)
-{
-    int err = 0;
-    for (size_t i = 0; i < json_array_size(assignments) && !err; i++)
-        err = settings_assign(settings, json_string_value(json_array_get(assignments, i)), error);
-    return err;
-}
-
-/* Gives the new volume's settings alone, to open its backend by. */
-static int try_settings(const char *name, const json_t *assignments, struct settings *trial,
-                        struct error *error)
-{
-    int err = assign_all(trial, assignments, error);
-    if (err)
-        return err;
-    const struct volume_settings *settings = settings_volume(trial, name);
-    if (!settings || !volume_has_backend(settings) || trial->volume_count != 1)
-        return error_set(error, EINVAL, "volume \"%s\" needs backend=DEVICE, or member=DEVICE",
-                         name);
-    return settings_check(trial, error);
-}
-
-static int commit_addition(struct server *server, struct served_volume *volume, json_t *assignments,
-                           struct error *error)
-{
-    LOCK_SCOPE(&server->settings_lock);
-    int err = assign_all(&server->settings, assignments, error);
-    if (!err) {
-        changes_add_volume(server, volume->name, assignments);
-        err = changes_save(server, error);
-    }
-    if (!err)
-        err = attach(server, volume, &settings_volume(&server->settings, volume->name)->options,
-                     error);
-    if (!err) {
-        enlist(server, volume);
-        return 0;
-    }
-    settings_remove_volume(&server->settings, volume->name);
-    changes_remove_volume(server, volume->name);
-    (void)changes_save(server, NULL);
-    return err;
-}
-
-static int add_with(struct server *server, const struct volume_settings *settings,
-                    json_t *assignments, struct error *error)
-{
-    struct served_volume *volume = create_volume(server, settings);
-    if (!volume)
-        return error_set(error, ENOMEM, "out of memory");
-
-    int err = backend_open(server, volume, settings, error);
-    if (!err)
-        err = commit_addition(server, volume, assignments, error);
-    if (err) {
-        backend_close(server, volume);
-        free_volume(volume);
-        return err;
-    }
-    notes_record_volumes(server, NOTE_NOW);
-    log_event(LOG_LEVEL_INFO, "volume-added", "volume \"%s\" is served from %s", volume->name,
-              volume->backend_name);
-    return 0;
-}
-
-int volumes_add(struct server *server, const char *name, const json_t *assignments,
-                struct error *error)
-{
-    if (!stack_has(&server->stack, LAYER_PLUGIN))
-        return error_set(error, ENOTSUP, "volumes need the larder plugin, and this server runs %s",
-                         server->stack.line.plugin);
-    int err = volume_name_check(name, error);
-    if (err)
-        return err;
-    if (volumes_find(server, name))
-        return error_set(error, EEXIST, "there is already a volume \"%s\"; choose another name",
-                         name);
-
-    JSON_SCOPE(qualified) = qualify_all(name, assignments);
-    struct settings trial;
-    settings_init(&trial);
-    err = try_settings(name, qualified, &trial, error);
-    if (!err)
-        err = add_with(server, settings_volume(&trial, name), qualified, error);
-    settings_free(&trial);
-    return err;
-}
-
-/* Removing */
-
-static bool withdraw_if_unused(struct server *server, struct served_volume *volume)
-{
-    LOCK_SCOPE(&server->lock);
-    volume->removing = !volume->users;
-    volume->available = !volume->removing;
-    return !volume->users;
-}
-
-static int withdraw(struct server *server, struct served_volume *volume, struct error *error)
-{
-    for (uint32_t waited_ms = 0; !withdraw_if_unused(server, volume); waited_ms += POLL_MS) {
-        if (waited_ms >= DISCONNECT_WAIT_MS)
-            return error_set(
-                error, EBUSY,
-                "volume \"%s\" is in use by a client or a command; disconnect it first",
-                volume->name);
-        runtime_sleep(runtime_system(), POLL_MS * NS_PER_MS);
-    }
-    return 0;
-}
-
-static int detach(struct server *server, struct served_volume *volume, const struct cancel *cancel,
-                  struct error *error)
-{
-    int err = withdraw(server, volume, error);
-    if (err)
-        return err;
-    err = volume_drain(volume, cancel, error);
-    if (!err && volume->front.cached)
-        err = engine_remove_volume(server->engine, volume->front.cached, error);
-    if (!err)
-        return 0;
-
-    /* `larder set` passes over a volume while it is withdrawn. */
-    LOCK_SCOPE(&server->settings_lock);
-    if (volume->front.cached)
-        (void)engine_set_volume_options(
-            volume->front.cached, &settings_volume(&server->settings, volume->name)->options, NULL);
-    set_available(server, volume, true);
-    return err;
-}
-
-static void strike_off(struct server *server, struct served_volume *volume)
-{
-    struct error error;
-    LOCK_SCOPE(&server->settings_lock);
-    settings_remove_volume(&server->settings, volume->name);
-    changes_remove_volume(server, volume->name);
-    if (changes_save(server, &error))
-        log_line(LOG_LEVEL_WARNING, "%s", error.text);
-
-    pthread_mutex_lock(&server->lock);
-    *link_to(server, volume) = volume->next;
-    pthread_mutex_unlock(&server->lock);
-}
-
-int volumes_remove(struct server *server, const char *name, bool discard,
-                   const struct cancel *cancel, struct error *error)
-{
-    struct served_volume *volume = volumes_find(server, name);
-    if (!stack_has(&server->stack, LAYER_PLUGIN) && volume)
-        return error_set(error, ENOTSUP,
-                         "the %s plugin has only this volume; stop the server instead",
-                         server->stack.line.plugin);
-    if (!volume && !server->engine)
-        return error_set(error, ENOENT, "there is no volume \"%s\"; see larder status", name);
-
-    int err = 0;
-    if (volume && volume->available)
-        err = detach(server, volume, cancel, error);
-    else if (server->engine)
-        err = engine_forget_volume(server->engine, name, discard, error);
-    if (err && !(volume && !volume->available && err == -ENOENT))
-        return err;
-
-    if (volume) {
-        strike_off(server, volume);
-        backend_close(server, volume);
-        free_volume(volume);
-    }
-    notes_record_volumes(server, NOTE_NOW);
-    log_event(LOG_LEVEL_INFO, "volume-removed", "volume \"%s\" has been removed", name);
-    return 0;
 }
 
 /* Using */
@@ -451,7 +266,8 @@ static bool is_synced(struct raid *raid)
     return !status.unsynced_stripes;
 }
 
-int volume_drain(struct served_volume *volume, const struct cancel *cancel, struct error *error)
+int served_volume_drain(struct served_volume *volume, const struct cancel *cancel,
+                        struct error *error)
 {
     int err = volume->front.cached ? engine_drain(volume->front.cached, cancel, error) : 0;
     if (err || volume->front.read_only)

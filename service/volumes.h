@@ -19,13 +19,20 @@ int volumes_flush(struct server *server);
 /* The engine must be gone. The volumes' memory stays, as nbdkit may still have their exports. */
 void volumes_close(struct server *server);
 
-/* While serving */
+/* One at a time */
 
-/* `assignments` is an array of "KEY=VALUE". */
-int volumes_add(struct server *server, const char *name, const json_t *assignments,
-                struct error *error);
-int volumes_remove(struct server *server, const char *name, bool discard,
-                   const struct cancel *cancel, struct error *error);
+/* Opens nothing. Returns NULL when memory ran out. */
+struct served_volume *served_volume_create(const struct server *server,
+                                           const struct volume_settings *settings);
+void served_volume_free(struct served_volume *volume);
+/* For a volume whose backend is open. Makes it available. */
+int served_volume_attach(struct server *server, struct served_volume *volume,
+                         const struct volume_options *options, struct error *error);
+void served_volume_set_available(struct server *server, struct served_volume *volume,
+                                 bool available);
+/* While serving, these two also want the settings lock held. */
+void served_volume_enlist(struct server *server, struct served_volume *volume);
+void served_volume_delist(struct server *server, struct served_volume *volume);
 
 /* From any thread */
 
@@ -38,4 +45,5 @@ int volumes_use(struct server *server, const char *name, bool connection,
 void volumes_let_go(struct server *server, struct served_volume *volume, bool connection);
 
 /* Returns once the backend holds everything, flushed and with current parity. */
-int volume_drain(struct served_volume *volume, const struct cancel *cancel, struct error *error);
+int served_volume_drain(struct served_volume *volume, const struct cancel *cancel,
+                        struct error *error);

@@ -71,10 +71,12 @@ void session_release(struct session *session);
 /* configure.c */
 int command_set(struct call *call);
 int command_settings(struct call *call);
-int command_add_volume(struct call *call);
-int command_remove_volume(struct call *call);
 int command_change_key(struct call *call);
 int command_fault(struct call *call);
+
+/* volumes.c */
+int command_add_volume(struct call *call);
+int command_remove_volume(struct call *call);
 
 /* devices.c */
 int command_add(struct call *call);

@@ -125,18 +125,6 @@ int command_settings(struct call *call)
                           json_array_at(call->reply, "settings"));
 }
 
-int command_add_volume(struct call *call)
-{
-    return volumes_add(call->server, call_text(call, "volume"),
-                       json_object_get(call->request, "settings"), call->error);
-}
-
-int command_remove_volume(struct call *call)
-{
-    return volumes_remove(call->server, call_text(call, "volume"), call_flag(call, "discard"),
-                          call->cancel, call->error);
-}
-
 /* The path is recorded first, so that a restart finds whichever key a crash leaves in force. */
 static int change_key(struct call *call, const char *path, const struct user_key *key)
 {

@@ -57,7 +57,8 @@ int command_drain(struct call *call)
     int first = 0;
     for (size_t i = 0; i < call->chosen.count; i++) {
         struct error later;
-        int err = volume_drain(call->chosen.volumes[i], call->cancel, first ? &later : call->error);
+        int err = served_volume_drain(call->chosen.volumes[i], call->cancel,
+                                      first ? &later : call->error);
         first = first ? first : err;
     }
     notes_record_volumes(call->server, NOTE_NOW);
