@@ -76,7 +76,7 @@ int engine_commit(struct engine *engine)
     return err || cache->state == ARRAY_EMPTYING ? -EIO : 0;
 }
 
-/* A backend that fails here costs no data: the intents stay, and with them the doubt. */
+/* A backend that fails here costs no flushed data: the intents stay, and with them the doubt. */
 static int stop_volume(struct volume *volume)
 {
     struct cache *cache = volume->cache;
@@ -89,6 +89,13 @@ static int stop_volume(struct volume *volume)
     }
     if (!volume->destager.failing || !region_set_is_empty(&volume->record.intents))
         (void)backend_tidy(volume);
+    if (volume->backend.owes_an_error) {
+        log_line(LOG_LEVEL_ERROR,
+                 "volume \"%s\": %s failed a flush and may have lost unflushed writes, and no "
+                 "client has been told; check the file system on it",
+                 volume->record.name, volume->backend.device->path);
+        return -EIO;
+    }
     return cache->state == ARRAY_UP ? err : 0;
 }
 

@@ -214,6 +214,23 @@ static void sector_writes_and_flushes_never_wait_for_the_backend(void **state)
     world_destroy(world);
 }
 
+static void a_stop_reports_a_failed_flush_that_no_client_has_heard_of(void **state)
+{
+    struct world *world = serve_and_stop(IDENTITY_SERIAL, false);
+    struct world_volume *volume = world->volumes;
+
+    (void)state;
+    volume->options.mode = MODE_WRITETHROUGH;
+    world_start(world);
+    write_blocks(volume, start);
+    volume->backend->disk->faults.flush_errors = 1;
+    settle(world);
+    assert_true(volume->backend->disk->errors > 0);
+    volume->backend->disk->faults.flush_errors = 0;
+    assert_int_not_equal(engine_stop(world->engine), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -224,6 +241,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(dirty_data_never_goes_to_a_swapped_backend),
         cmocka_unit_test(a_drain_that_fails_leaves_the_data_dirty),
         cmocka_unit_test(after_a_crash_the_cache_is_warm_and_only_dirty_data_is_dirty),
+        cmocka_unit_test(a_stop_reports_a_failed_flush_that_no_client_has_heard_of),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
     };
