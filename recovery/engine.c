@@ -89,7 +89,7 @@ static int stop_volume(struct volume *volume)
     }
     if (!volume->destager.failing || !region_set_is_empty(&volume->record.intents))
         (void)backend_tidy(volume);
-    if (volume->backend.owes_an_error) {
+    if (volume->record.owes_an_error) {
         log_line(LOG_LEVEL_ERROR,
                  "volume \"%s\": %s failed a flush and may have lost unflushed writes, and no "
                  "client has been told; check the file system on it",

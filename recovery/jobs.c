@@ -15,6 +15,7 @@
 #include "redundancy/chunks.h"
 
 #define REST_NS (100 * NS_PER_MS)
+#define REST_NS_PER_VOLUME (200 * NS_PER_US)
 /* Parity is cleaned for idleness once no client has made a request for this long. */
 #define CLEANER_IDLE_NS NS_PER_S
 
@@ -126,6 +127,19 @@ bool engine_step(struct engine *engine, enum job job)
     return step_locked(engine, job);
 }
 
+/* A look for work on backends visits every volume, so one thread does it and wakes the others. */
+static uint64_t rest_ns(const struct worker *worker)
+{
+    struct cache *cache = worker->engine->cache;
+
+    if (worker->job == JOB_COMMIT)
+        return commit_rest_ns(cache);
+    if (worker->job != JOB_DESTAGE)
+        return REST_NS;
+    uint64_t look_ns = REST_NS + cache->volume_count * REST_NS_PER_VOLUME;
+    return worker[-1].job == JOB_DESTAGE ? 10 * look_ns : look_ns;
+}
+
 static void *run_worker(void *context)
 {
     const struct worker *worker = context;
@@ -138,7 +152,7 @@ static void *run_worker(void *context)
             cache_breathe(cache);
         else if (!engine->stopping)
             runtime_wait(cache->runtime, &cache->job_due[worker->job], &cache->mutex,
-                         worker->job == JOB_COMMIT ? commit_rest_ns(cache) : REST_NS);
+                         rest_ns(worker));
     }
     return NULL;
 }

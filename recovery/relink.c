@@ -204,6 +204,8 @@ static int prepare_volumes(const struct replay *replay)
         }
         if (replay->past.clean_void || replay->past.all_void || replay->damaged)
             volume->record.fingerprint.valid = 0;
+        /* After a power cut, no one expects unflushed writes to be there. */
+        volume->record.owes_an_error &= replay->staged;
         if (volume->record.ordered && !(volume->order = order_create(cache)))
             return -ENOMEM;
     }

@@ -157,7 +157,7 @@ static int place(struct cache *cache, const struct append *append, const struct 
         return 0;
     }
     if ((entry->flags & ENTRY_DIRTY) && (keep_old || !(old->flags & ENTRY_DIRTY)) &&
-        !snapshot_dirty_room(cache))
+        !(stream == STREAM_SHELF ? snapshot_has_shelf_room(cache) : snapshot_dirty_room(cache)))
         return -EDQUOT;
 
     int err = stream_reserve(cache, stream, append->reclaiming, &entry->slot, &memory);

@@ -74,6 +74,7 @@ static bool decode_volume(struct decoder *in, struct volume_record *volume)
     volume->region_shift = get_u8(in);
     uint8_t flags = get_u8(in);
     volume->ordered = flags & VOLUME_ORDERED;
+    volume->owes_an_error = flags & VOLUME_OWES_AN_ERROR;
     fingerprint->valid = get_u8(in);
     fingerprint->identity.kind = get_u8(in);
     fingerprint->identity.id = get_u64(in);

@@ -16,4 +16,5 @@ enum {
 
     VOLUME_ORDERED = 1,
     VOLUME_HAS_INTENTS = 2,
+    VOLUME_OWES_AN_ERROR = 4,
 };

@@ -128,7 +128,8 @@ void record_volume(struct cache *cache, const struct volume_record *volume)
     put_u64(out, volume->size_bytes);
     put_u8(out, volume->region_shift);
     put_u8(out, (uint8_t)((volume->ordered ? VOLUME_ORDERED : 0) |
-                          (has_intents ? VOLUME_HAS_INTENTS : 0)));
+                          (has_intents ? VOLUME_HAS_INTENTS : 0) |
+                          (volume->owes_an_error ? VOLUME_OWES_AN_ERROR : 0)));
     put_u8(out, fingerprint->valid);
     put_u8(out, (uint8_t)fingerprint->identity.kind);
     put_u64(out, fingerprint->identity.id);

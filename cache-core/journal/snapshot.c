@@ -77,6 +77,11 @@ uint64_t snapshot_dirty_room(const struct cache *cache)
     return room_bytes(cache) / record_entry_bytes(cache);
 }
 
+bool snapshot_has_shelf_room(const struct cache *cache)
+{
+    return state_bytes(cache) < allowance_bytes(cache) * 9 / 8;
+}
+
 uint64_t snapshot_fixed_room_bytes(const struct cache *cache)
 {
     return min_u64(minus_u64(allowance_bytes(cache) * 7 / 8, fixed_bytes(cache)),

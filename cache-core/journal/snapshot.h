@@ -14,6 +14,8 @@ struct snapshot *snapshot_create(void);
 uint64_t snapshot_base_bytes(const struct geometry *geometry, uint64_t chunks);
 /* How many more dirty blocks the journal has room for. */
 uint64_t snapshot_dirty_room(const struct cache *cache);
+/* The delta layer's pages may go a little beyond that, since without them parity is at risk. */
+bool snapshot_has_shelf_room(const struct cache *cache);
 /* The room that tags, volumes and new SSDs may take. */
 uint64_t snapshot_fixed_room_bytes(const struct cache *cache);
 

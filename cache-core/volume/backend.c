@@ -38,7 +38,7 @@ static uint64_t last_block(const struct volume *volume)
 int backend_begin_change(struct volume *volume, struct change *change)
 {
     struct cache *cache = volume->cache;
-    struct backend *backend = &volume->backend;
+    struct backend_gate *backend = &volume->backend;
     struct volume_record *record = &volume->record;
 
     int err = commit_keep_lease(cache, true);
@@ -92,10 +92,18 @@ void backend_distrust_intents(struct volume *volume)
         blocks_drop_if(volume->cache, may_differ, volume);
 }
 
+/* Recorded, because the client does not notice a restart and flushes as if there had been none. */
+static void set_owed(struct volume *volume, bool owed)
+{
+    commit_make_room(volume->cache);
+    volume->record.owes_an_error = owed;
+    record_volume(volume->cache, &volume->record);
+}
+
 static void run_flush(struct volume *volume)
 {
     struct cache *cache = volume->cache;
-    struct backend *backend = &volume->backend;
+    struct backend_gate *backend = &volume->backend;
 
     backend->flushing = true;
     backend->flushes_begun++;
@@ -112,7 +120,8 @@ static void run_flush(struct volume *volume)
 
     if (err) {
         backend->failures++;
-        backend->owes_an_error |= !region_set_is_empty(&volume->record.intents);
+        if (!region_set_is_empty(&volume->record.intents))
+            set_owed(volume, true);
         backend_distrust_intents(volume);
     } else if (memcmp(&backend->touched, &volume->record.intents, sizeof(backend->touched)) != 0) {
         commit_make_room(cache);
@@ -128,7 +137,7 @@ static void run_flush(struct volume *volume)
 
 int backend_flush(struct volume *volume, uint64_t failures)
 {
-    struct backend *backend = &volume->backend;
+    struct backend_gate *backend = &volume->backend;
     uint64_t wanted = backend->flushes_begun + 1;
 
     /* One at a time, so that no flush succeeds because another has taken the error. */
@@ -145,7 +154,7 @@ int backend_flush(struct volume *volume, uint64_t failures)
 
 int backend_flush_for_client(struct volume *volume)
 {
-    struct backend *backend = &volume->backend;
+    struct backend_gate *backend = &volume->backend;
     int err = 0;
 
     if (!region_set_is_empty(&volume->record.intents) && !backend->device->read_only) {
@@ -153,10 +162,10 @@ int backend_flush_for_client(struct volume *volume)
         err = backend_flush(volume, backend->failures);
         backend_leave(volume);
     }
-    if (!err && backend->owes_an_error)
-        err = -EIO;
-    backend->owes_an_error = false;
-    return err;
+    if (!volume->record.owes_an_error)
+        return err;
+    set_owed(volume, false);
+    return err ? err : -EIO;
 }
 
 static bool check_block(struct volume *volume, uint64_t block, uint32_t *check)
@@ -191,7 +200,7 @@ struct fingerprint backend_fingerprint(struct volume *volume)
 int backend_tidy(struct volume *volume)
 {
     struct cache *cache = volume->cache;
-    struct backend *backend = &volume->backend;
+    struct backend_gate *backend = &volume->backend;
     uint64_t change_count = backend->change_count;
     bool was_quiet = list_is_empty(&backend->changes);
 
@@ -215,7 +224,7 @@ int backend_tidy(struct volume *volume)
 
 bool backend_tidy_is_due(const struct volume *volume, uint64_t now_ns)
 {
-    const struct backend *backend = &volume->backend;
+    const struct backend_gate *backend = &volume->backend;
     bool has_intents = !region_set_is_empty(&volume->record.intents);
 
     if (backend->tidying || backend->device->read_only ||

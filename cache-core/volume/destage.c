@@ -294,6 +294,9 @@ bool destage_step(struct cache *cache)
     bool pressed = destager->pressed;
     enum batch_scope scope = start_ns >= volume->written_ns + SETTLE_NS ? BATCH_ALL : BATCH_SETTLED;
 
+    /* This backend may be slow, or hang, so another thread sees to the other volumes. */
+    if (cache->volume_count > 1 || volume->delta)
+        cache_wake_job(cache, JOB_DESTAGE);
     destager->busy = true;
     int err =
         destage_turn(volume, pressed ? BATCH_OLDEST : scope, pressed ? PACE_URGENT : PACE_IDLE);

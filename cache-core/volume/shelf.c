@@ -35,7 +35,13 @@ static int put(struct shelf *shelf, uint32_t page, const void *data)
 
     array_note_change(cache->array);
     codec_store(cache, block.key, data, room.bytes, &block.stored);
-    return append_blocks(cache, &(struct append){.rule = APPEND_WRITE}, &block, 1) ? -ENOSPC : 0;
+    struct append append = {.rule = APPEND_WRITE};
+    int err = append_blocks(cache, &append, &block, 1);
+    /* Destage needs these pages to make room, so they may have the reserve too. */
+    append.reclaiming = true;
+    if (err == -ENOSPC)
+        err = append_blocks(cache, &append, &block, 1);
+    return err ? -ENOSPC : 0;
 }
 
 static int get(struct shelf *shelf, uint32_t page, void *data)

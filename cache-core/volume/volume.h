@@ -42,14 +42,15 @@ struct volume_record {
     char name[VOLUME_NAME_BYTES];
     uint64_t size_bytes;
     uint8_t region_shift;
-    bool ordered; /* its dirty blocks have epochs */
+    bool ordered;       /* its dirty blocks have epochs */
+    bool owes_an_error; /* the backend has lost writes, and no client's flush has failed for it */
     struct fingerprint fingerprint;
     /* Where the backend has unflushed changes that went round the cache. After a power cut, the
      * clean blocks there may differ from it, and are dropped. */
     struct region_set intents;
 };
 
-struct backend {
+struct backend_gate {
     struct device *device; /* NULL until the volume is attached */
     struct list changes;   /* in flight */
     uint64_t change_count;
@@ -59,8 +60,7 @@ struct backend {
     uint64_t flushes_begun;
     uint64_t flushes_ended;
     int flush_result;
-    uint64_t failures;  /* of flushes, each of which may have lost writes */
-    bool owes_an_error; /* some of those were a client's */
+    uint64_t failures; /* of flushes, each of which may have lost writes */
     bool tidying;
     uint64_t changed_ns;
     uint64_t flushed_ns;
@@ -101,7 +101,7 @@ struct volume {
     struct list link;
     struct volume_record record;
     struct volume_options options;
-    struct backend backend;
+    struct backend_gate backend;
     struct destager destager;
     struct claims *claims;         /* of requests, on blocks */
     struct claims *backend_claims; /* of those who write the backend; taken after `claims` */

@@ -1,6 +1,9 @@
 /* Backends that fail, or that are not as they were left. */
+#include <errno.h>
 #include <string.h>
 
+#include "cache-core/journal/snapshot.h"
+#include "cache-core/volume/deferral.h"
 #include "tests/sim/cases/steps.h"
 
 static const struct range start = {0, 64 * KIB};
@@ -214,12 +217,11 @@ static void sector_writes_and_flushes_never_wait_for_the_backend(void **state)
     world_destroy(world);
 }
 
-static void a_stop_reports_a_failed_flush_that_no_client_has_heard_of(void **state)
+static struct world *serve_until_an_unheard_flush_fails(void)
 {
     struct world *world = serve_and_stop(IDENTITY_SERIAL, false);
     struct world_volume *volume = world->volumes;
 
-    (void)state;
     volume->options.mode = MODE_WRITETHROUGH;
     world_start(world);
     write_blocks(volume, start);
@@ -227,7 +229,51 @@ static void a_stop_reports_a_failed_flush_that_no_client_has_heard_of(void **sta
     settle(world);
     assert_true(volume->backend->disk->errors > 0);
     volume->backend->disk->faults.flush_errors = 0;
+    return world;
+}
+
+static void a_stop_reports_a_failed_flush_that_no_client_has_heard_of(void **state)
+{
+    struct world *world = serve_until_an_unheard_flush_fails();
+
+    (void)state;
     assert_int_not_equal(engine_stop(world->engine), 0);
+    world_destroy(world);
+}
+
+static void a_failed_flush_is_still_reported_once_after_a_kill(void **state)
+{
+    struct world *world = serve_until_an_unheard_flush_fails();
+
+    (void)state;
+    world_crash(world, CRASH_KILL);
+    world_bury(world);
+    world_start(world);
+    assert_int_equal(device_flush(engine_volume_device(world->volumes->handle)), -EIO);
+    assert_int_equal(device_flush(engine_volume_device(world->volumes->handle)), 0);
+    world_destroy(world);
+}
+
+static void the_shelf_takes_pages_when_dirty_data_has_filled_the_journal(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    static const uint8_t block[BLOCK_BYTES];
+
+    (void)state;
+    shape.ssd_bytes[0] = 32 * MIB;
+    shape.chunk_bytes = 64 * KIB;
+    shape.journal_bytes = 256 * KIB;
+    shape.options.dirty_limit_percent = 100;
+
+    struct world *world = serve(&shape);
+    struct volume *volume = world->volumes->handle;
+    shelf_init(volume);
+    /* Pages stand in for the data here, since nothing destages them. */
+    uint32_t page = 0;
+    while (snapshot_dirty_room(volume->cache))
+        assert_int_equal(volume->shelf.put(&volume->shelf, page++, block), 0);
+    for (uint32_t end = page + 64; page < end; page++)
+        assert_int_equal(volume->shelf.put(&volume->shelf, page, block), 0);
     world_destroy(world);
 }
 
@@ -242,6 +288,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_drain_that_fails_leaves_the_data_dirty),
         cmocka_unit_test(after_a_crash_the_cache_is_warm_and_only_dirty_data_is_dirty),
         cmocka_unit_test(a_stop_reports_a_failed_flush_that_no_client_has_heard_of),
+        cmocka_unit_test(a_failed_flush_is_still_reported_once_after_a_kill),
+        cmocka_unit_test(the_shelf_takes_pages_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
     };
