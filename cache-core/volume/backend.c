@@ -120,7 +120,7 @@ static void run_flush(struct volume *volume)
 
     if (err) {
         backend->failures++;
-        if (!region_set_is_empty(&volume->record.intents))
+        if (!region_set_is_empty(&volume->record.intents) && !volume->record.owes_an_error)
             set_owed(volume, true);
         backend_distrust_intents(volume);
     } else if (memcmp(&backend->touched, &volume->record.intents, sizeof(backend->touched)) != 0) {
