@@ -227,6 +227,9 @@ static int on_reply(void *context, int *error)
     struct flight *flight = context;
     struct nbd_link *link = flight->link;
 
+    /* Newer libnbd calls this as the handle closes, also for a command that has timed out. */
+    if (flight->landed)
+        return 1;
     if (!*error && is_change(flight->command->verb))
         link->changes += link->export.can_flush || !link->export.can_fua;
     if (!*error && flight->command->verb == VERB_FLUSH) {
