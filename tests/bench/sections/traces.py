@@ -8,7 +8,8 @@ to whole blocks. The hit targets are about those of an ideal LRU with no overhea
 targets are half of what bcache writes, or all of it on the OLTP trace.
 
 The figures with targets come from a live server, which has every sector that it returns checked.
-The comparison of policies comes from `larder replay`. FUE is bytes read from flash per byte written.
+The virtual machine's trace is also played and checked as it is, unaligned. The comparison of
+policies comes from `larder replay`. FUE is bytes read from flash per byte written.
 """
 
 import lzma
@@ -19,7 +20,7 @@ import statistics
 import subprocess
 from pathlib import Path
 
-from harness import BLOCK, COUNTED, GIB, MIB, require
+from harness import COUNTED, GIB, MIB, require
 
 from ._replay import replay
 
@@ -33,6 +34,7 @@ TRACES = {
     "flashsim_oltp": (64, 90, 1387),
     "msn_fs": (128, None, None),
 }
+UNALIGNED_TRACE = "cloudphysics"
 REPLAY_OPTIONS = ("--align", "--no-pauses")
 
 
@@ -50,12 +52,12 @@ def play_trace(bench, trace, *arguments):
     require(done.returncode == 0, done.stderr.strip())
 
 
-def play_live(bench, trace, flash_bytes):
+def play_live(bench, trace, flash_bytes, how="aligned"):
     image = bench.folder(room_bytes=3 * GIB) / "image"
     play_trace(bench, trace, "fill", image)
     larder = bench.serve(f"backend={image}", *bench.array(1, flash_bytes))
     with larder.counting() as change:
-        play_trace(bench, trace, "aligned", larder.uri)
+        play_trace(bench, trace, how, larder.uri)
     return change
 
 
@@ -67,6 +69,9 @@ def cpu_s_of_children():
 def measure(bench, name, packed):
     flash_mib, least_hits, most_written = TRACES[name]
     trace = unpack(bench, packed)
+    if name == UNALIGNED_TRACE:
+        with bench.scope():
+            play_live(bench, trace, flash_mib * MIB, "play")
     live = play_live(bench, trace, flash_mib * MIB)
     bench.figure(f"{name} on {flash_mib} MiB: hits", live.hit_percent, "%", at_least=least_hits,
                  basis=COUNTED)
@@ -116,5 +121,5 @@ def run(bench):
     compare_policies(bench, results)
     bench.figure("larder replay against the live server: hits, at worst", max(errors), "points",
                  at_most=1, basis=COUNTED)
-    bench.figure(f"larder replay: blocks of {BLOCK} bytes per CPU second, at worst", min(speeds), "",
+    bench.figure("larder replay: blocks per CPU second, at worst", min(speeds), "",
                  at_least=500_000)

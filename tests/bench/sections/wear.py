@@ -1,8 +1,8 @@
 """The wear limit
 
 `larder replay` plays a week in which 64 MiB of flash before 1 GiB of data meets 600,000 requests
-with a Zipf distribution, three times as many by day as by night. One in twenty is a write. The limit
-is half a drive write a day, and the load would take over twice that. The hard cut-off is
+with a Zipf distribution, three times as many by day as by night. One in twenty is a write. The
+limit is half a drive write a day, and the load would take over twice that. The hard cut-off is
 `wear-cutoff=true`: it admits as usual while there is credit, and nothing otherwise.
 """
 
