@@ -35,8 +35,12 @@ detach_disk() {
     wait "$attacher"
 }
 
+# On so small a disk ext4 would choose 1 KiB blocks, which straddle Larder's.
 make_file_system() {
-    run "mkfs.$file_system" -q "$device"
+    case $file_system in
+    xfs) run mkfs.xfs -q "$device" ;;
+    *) run "mkfs.$file_system" -q -b 4096 "$device" ;;
+    esac
 }
 
 mount_file_system() {
