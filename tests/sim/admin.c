@@ -1,6 +1,6 @@
 #include "tests/sim/admin.h"
 
-#include <string.h>
+#include <errno.h>
 
 #include "tests/sim/audit.h"
 #include "tests/sim/dice.h"
@@ -30,15 +30,24 @@ bool admin_drain(struct world_volume *volume)
 {
     struct world *world = volume->world;
     moment_t began = model_now(volume->model);
+    uint32_t upheavals = volume->upheavals;
     struct error error = {""};
 
     begin("drain", volume);
     int err = engine_drain(volume->handle, &world->cancel, &error);
+    bool undisturbed = upheavals % 2 == 0 && upheavals == volume->upheavals;
+    if (err == -EBUSY && !undisturbed) {
+        scheduler_watch(NULL);
+        return false;
+    }
     if (!world_command_done(world, "drain", err, &error))
         return false;
-    model_end_flush(volume->model, began, true);
+    /* Writes that the backend has dropped are reported to a client's flush, not to a drain. */
+    if (!world_excuses_request(volume))
+        model_end_flush(volume->model, began, true);
     audit_drained_backend(volume, began);
-    volume->in_order = volume->options.mode == MODE_ORDERED && !world->past_tolerance;
+    if (undisturbed)
+        volume->in_order = volume->options.mode == MODE_ORDERED && !world->past_tolerance;
     return true;
 }
 
@@ -47,9 +56,18 @@ static void drain(struct world *world)
     admin_drain(random_volume(world));
 }
 
-static void hold(struct world *world)
+static void upheave(struct world *world, void (*command)(struct world_volume *volume))
 {
     struct world_volume *volume = random_volume(world);
+
+    volume->upheavals++;
+    command(volume);
+    volume->upheavals++;
+}
+
+static void hold_volume(struct world_volume *volume)
+{
+    struct world *world = volume->world;
     struct backend *backend = volume->backend;
     moment_t began = model_now(volume->model);
     struct error error = {""};
@@ -68,9 +86,14 @@ static void hold(struct world *world)
     engine_release(volume->handle);
 }
 
-static void set_volume_options(struct world *world)
+static void hold(struct world *world)
 {
-    struct world_volume *volume = random_volume(world);
+    upheave(world, hold_volume);
+}
+
+static void change_volume_options(struct world_volume *volume)
+{
+    struct world *world = volume->world;
     struct volume_options options = shape_random_volume_options(&world->shape);
     struct error error = {""};
 
@@ -80,6 +103,11 @@ static void set_volume_options(struct world *world)
     int err = engine_set_volume_options(volume->handle, &options, &error);
     if (world_command_done(world, "set", err, &error))
         volume->options = options;
+}
+
+static void set_volume_options(struct world *world)
+{
+    upheave(world, change_volume_options);
 }
 
 static void set_options(struct world *world)

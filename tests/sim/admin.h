@@ -1,6 +1,7 @@
 /* The operator's commands, each with random arguments and a check of what it promises.
  *
- * Only one runs at a time. A new command is one function and one row of the table.
+ * Only one runs at a time, but for a drain of volume 0. A new command is one function and one row
+ * of the table.
  */
 #pragma once
 

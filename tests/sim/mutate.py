@@ -53,7 +53,7 @@ MUTATIONS = [
              "return end_edit(array, &facts);", "return (void)end_edit(array, &facts), 0;"),
     # A flush reaches the SSDs, every block is verified, and ordered mode keeps its epochs apart.
     Mutation("round-not-flushed", "redundancy/array-io.c",
-             "run_wave(array, flushes, used);", ""),
+             "run_wave(array, flushes, used);", "(void)array;"),
     Mutation("checksum-ignored", "cache-core/flash/codec.c",
              "checksum_block(stored) == entry->check", "true"),
     Mutation("flush-closes-no-epoch", "cache-core/volume/volume-device.c",

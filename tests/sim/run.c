@@ -49,6 +49,15 @@ static void run_admin(void *argument)
         admin_run_random(world);
 }
 
+static void run_drain(void *argument)
+{
+    struct world *world = argument;
+
+    scheduler_wait(world, dice_scale(20 * NS_PER_MS));
+    if (!world_dead(world))
+        admin_drain(world->volumes);
+}
+
 static void run_ssd_fault(void *world)
 {
     do
@@ -75,6 +84,8 @@ static void set_off_events(struct life *life, uint32_t request)
 
     if (request == life->admin_at)
         scheduler_spawn(&world->workers, "admin", run_admin, world);
+    if (request == life->admin_at && shape_has(&world->shape, FEATURE_ADMIN) && dice_one_in(5))
+        scheduler_spawn(&world->workers, "admin2", run_drain, world);
     if (request == life->ssd_fault_at)
         scheduler_spawn(&world->workers, "fault", run_ssd_fault, world);
     if (request == life->backend_fault_at)

@@ -38,6 +38,7 @@ struct world_volume {
     bool in_order; /* the backend alone must be a past state */
 
     struct volume *handle; /* NULL while it takes no requests */
+    uint32_t upheavals;    /* odd during a hold or a change of settings */
     uint32_t requests;     /* running */
     uint64_t errors_at_start;
     struct range recent[RECENT_RANGES]; /* written */
