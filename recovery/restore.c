@@ -309,7 +309,9 @@ static int restore_drafted(struct restore *restore)
 
     restore->readable = cache->topology.readable;
     restore->doubted = topology_doubted(&cache->topology, restore->old->round);
-    restore->verify = restore->request->verify || (restore->doubted & layout_members(restore->old));
+    restore->verify = restore->request->verify ||
+                      (restore->doubted & layout_members(restore->old)) ||
+                      container_is_giving_up_dirty_copy(cache, restore->container);
     choose_strips(restore);
 
     SCRATCH_SCOPE(memory, restore->loaded ? memory_bytes(restore) : 0);
@@ -323,7 +325,10 @@ static int restore_drafted(struct restore *restore)
         if (restore->loaded >> i & 1)
             restore_strip(restore, i);
     }
-    int err = restore->with_parity ? restore_parity(restore) : 0;
+    /* A member that dropped out meanwhile left gaps in the images, which no parity may take in. */
+    int err = array_version(cache->array) == version ? 0 : -EAGAIN;
+    if (!err && restore->with_parity)
+        err = restore_parity(restore);
     cache_lock(cache);
 
     if (!err && restore->loaded && (restore->mended || draft_differs(restore)) &&

@@ -213,9 +213,9 @@ uint32_t strip_image_compare(struct strip_image *image, chunk_ref chunk, bool me
                 continue;
             while (to < end && row_differs(image, to, unread[to]))
                 to++;
-            wrong += to - from;
             if (mend && transfer(image, DEVICE_OP_WRITE, chunk, from, to, image->bytes))
                 return wrong;
+            wrong += to - from;
         }
         if (wrong > wrong_before && !(image->blameless & member_bit(chunk_member(chunk))))
             array_blame(array, chunk_member(chunk), true);

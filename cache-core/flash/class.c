@@ -59,6 +59,11 @@ enum data_class container_protected_as(const struct cache *cache, const struct c
     return data_class;
 }
 
+bool container_is_giving_up_dirty_copy(const struct cache *cache, const struct container *container)
+{
+    return container->dirty && (layout_members(container->layout) & cache->topology.leaving);
+}
+
 enum shortfall container_shortfall(struct cache *cache, const struct container *container,
                                    union layout_draft *draft)
 {
@@ -78,7 +83,10 @@ enum shortfall container_shortfall(struct cache *cache, const struct container *
         if (!layout_has_chunk(old, chunks[i]))
             return SHORTFALL_CHUNKS;
     }
-    return count < layout_list_chunks(old, chunks) ? SHORTFALL_SURPLUS : SHORTFALL_NONE;
+    if (count >= layout_list_chunks(old, chunks))
+        return SHORTFALL_NONE;
+    return container_is_giving_up_dirty_copy(cache, container) ? SHORTFALL_CHUNKS
+                                                               : SHORTFALL_SURPLUS;
 }
 
 static void settle(struct cache *cache, struct container *container)

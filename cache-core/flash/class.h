@@ -14,10 +14,15 @@ struct placer class_placer(struct cache *cache, uint64_t serial, enum data_class
 enum data_class container_protected_as(const struct cache *cache,
                                        const struct container *container);
 
+/* A member with some of its dirty data is leaving. That may be the only good copy, so the others
+ * must be verified first. */
+bool container_is_giving_up_dirty_copy(const struct cache *cache,
+                                       const struct container *container);
+
 enum shortfall {
     SHORTFALL_NONE,
     SHORTFALL_SURPLUS, /* it has chunks that it does not need */
-    SHORTFALL_CHUNKS,  /* it needs new ones */
+    SHORTFALL_CHUNKS,  /* it needs new ones, or those that stay must be verified */
 };
 
 /* Compares a sealed container with what it should be, and leaves that in `draft`. */
