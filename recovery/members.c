@@ -74,7 +74,7 @@ static int finish_joining(struct engine *engine, uint32_t member, const struct d
         index_grow(cache->index, flash_blocks);
     }
     int err = cache->state == ARRAY_PASSING ? revive(engine, member) : snapshot_take(cache);
-    if (!err && (cache->topology.placeable & member_bit(member)))
+    if (!err && ((cache->topology.placeable | cache->topology.leaving) & member_bit(member)))
         return 0;
     return error_set(error, EIO, "%s failed while it was joining; check it, or use another device",
                      device->path);
@@ -115,8 +115,13 @@ static int check_growth(const struct engine *engine, const struct device *device
 int member_retire(struct engine *engine, uint32_t member)
 {
     commit_lead(engine->cache);
+    bool healthy = array_readable(engine->array) & member_bit(member);
     int err = array_retire(engine->array, member);
     commit_resign(engine->cache);
+
+    cache_unlock(engine->cache);
+    array_free_device(engine->array, member, healthy && !err);
+    cache_lock(engine->cache);
     return err;
 }
 

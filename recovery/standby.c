@@ -61,6 +61,15 @@ member_set standby_awaited(const struct engine *engine)
     return awaited;
 }
 
+static bool is_replaced(const struct engine *engine, uint32_t member)
+{
+    EACH_MEMBER (other, engine->cache->topology.placeable) {
+        if (strcmp(member_info_of(engine, other).name, member_info_of(engine, member).name) == 0)
+            return true;
+    }
+    return false;
+}
+
 int standby_spare_target(struct engine *engine)
 {
     struct cache *cache = engine->cache;
@@ -70,7 +79,8 @@ int standby_spare_target(struct engine *engine)
         return -ENOENT;
     lost_review(engine);
     EACH_MEMBER (member, engine->rebuild.waiters ? out : out & ~standby_awaited(engine)) {
-        if (!lost_depends_on(cache, member) && (cache->state == ARRAY_UP || !cache->totals.lost))
+        if (!is_replaced(engine, member) && !lost_depends_on(cache, member) &&
+            (cache->state == ARRAY_UP || !cache->totals.lost))
             return (int)member;
     }
     return -ENOENT;
@@ -121,15 +131,6 @@ bool standby_rejoin_step(struct engine *engine)
             min_u64(max_u64((now_ns - info.out_since_ns) / 8, FIRST_REJOIN_NS), PROBE_LIMIT_NS);
         engine_end_admin(engine);
         return true;
-    }
-    return false;
-}
-
-static bool is_replaced(const struct engine *engine, uint32_t member)
-{
-    EACH_MEMBER (other, engine->cache->topology.placeable) {
-        if (strcmp(member_info_of(engine, other).name, member_info_of(engine, member).name) == 0)
-            return true;
     }
     return false;
 }

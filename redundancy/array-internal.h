@@ -37,7 +37,8 @@ struct member {
     bool remote;
 
     /* The leader's. */
-    uint32_t first_copy; /* the superblock to write first: not the only good one */
+    uint32_t first_copy;     /* the superblock to write first: not the only good one */
+    uint64_t own_generation; /* of the last superblock that it took from this process, or 0 */
     bool needs_erase;
 };
 
@@ -104,6 +105,7 @@ int array_add_record(struct array *array, struct device *device, const struct me
                      struct error *error);
 /* Refuses if the owner that the superblock names is still at work. */
 int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error);
+void array_report_takeover(const struct owner *rival);
 /* Gives an epoch that no superblock has had. */
 uint64_t array_reserve_epoch(struct array *array, uint64_t current);
 void array_note_published(struct array *array);

@@ -159,8 +159,11 @@ int array_erase(struct array *array, struct device *device, struct error *error)
 int array_enrol(struct array *array, struct device *device, const char *domain, int heir_of,
                 struct error *error);
 void array_set_leaving(struct array *array, uint32_t member, bool leaving);
-/* Leader. Forgets a member, and returns once its device is no longer in use. */
+/* Leader. Forgets a member. */
 int array_retire(struct array *array, uint32_t member);
+/* Returns once a retired member's device is no longer in use. Not for the leader: a request that
+ * is stuck in the kernel can make this take long. */
+void array_free_device(struct array *array, uint32_t member, bool erase);
 /* The member is online but lacks a part of the journal, as an old copy of it would. All that was
  * written after its own superblock, up to `round`, is in doubt. */
 void array_doubt(struct array *array, uint32_t member, uint64_t round);

@@ -112,15 +112,20 @@ bool array_lease_due(struct array *array, bool urgent)
     return runtime_now_ns(array->runtime) - renewed_ns > (urgent ? OVERDUE_NS : RENEW_NS);
 }
 
+void array_report_takeover(const struct owner *rival)
+{
+    log_event(LOG_LEVEL_ERROR, "array-taken",
+              "process %u on %s has taken the array over, so every request fails here; stop this "
+              "server",
+              rival->pid, rival->host);
+}
+
 int array_renew_lease(struct array *array)
 {
     struct owner rival;
 
     if (lost_to_rival(array, &rival)) {
-        log_event(LOG_LEVEL_ERROR, "array-taken",
-                  "process %u on %s has taken the array over, so every request fails here; stop "
-                  "this server",
-                  rival.pid, rival.host);
+        array_report_takeover(&rival);
         return -ENODEV;
     }
     uint64_t start_ns = runtime_now_ns(array->runtime);

@@ -47,6 +47,27 @@ static void start_joining(struct array *array, uint32_t index, struct device *de
     array_set_state(array, index, MEMBER_JOINING);
 }
 
+/* With the mutex held. Epochs alone do not tell: ours rise while we are cut off, and no one sees.
+ */
+static int check_not_taken(struct array *array, const struct superblock *found, const char *path,
+                           struct error *error)
+{
+    uint64_t own_generation = array->members[found->self].own_generation;
+    bool taken = own_generation && found->generation > own_generation;
+
+    if (found->lease_id == array->superblock.lease_id ||
+        (!taken && found->epoch < array->superblock.epoch))
+        return 0;
+    if (taken && !array->readable) {
+        array->usurped = true;
+        array_report_takeover(&found->owner);
+    }
+    return error_set(error, EBUSY,
+                     "%s has been served apart from this array; stop that server, and use "
+                     "`larder replace` to erase it",
+                     path);
+}
+
 int array_readmit(struct array *array, uint32_t member, struct device *device, struct error *error)
 {
     struct superblock found;
@@ -65,11 +86,9 @@ int array_readmit(struct array *array, uint32_t member, struct device *device, s
                          device->path);
     if (superblock_chunks_on(&found, device->size_bytes) < record->chunks)
         return error_set(error, ENOSPC, "%s has shrunk; use `larder replace`", device->path);
-    if (found.lease_id != array->superblock.lease_id && found.epoch >= array->superblock.epoch)
-        return error_set(error, EBUSY,
-                         "%s has been served apart from this array; stop that server, and use "
-                         "`larder replace` to erase it",
-                         device->path);
+    err = check_not_taken(array, &found, device->path, error);
+    if (err)
+        return err;
 
     /* Another server may have written anywhere on it. */
     if (found.lease_id != array->superblock.lease_id && found.owned)
@@ -83,6 +102,8 @@ void array_drop_device(struct array *array, uint32_t member, struct device *prev
 {
     array_take_out(array, member, "it could not join");
     wait_until_unused(array, member);
+
+    LOCK_SCOPE(&array->mutex);
     array->members[member].device = previous;
 }
 
@@ -141,6 +162,7 @@ int array_add_record(struct array *array, struct device *device, const struct me
         return error_set(error, ENOMEM, "out of memory while adding %s", device->path);
     }
     superblock->peak_chunks = max_u64(superblock->peak_chunks, count_flash_chunks(superblock));
+    member->own_generation = 0;
     member->reads = member->read_bytes = member->read_latency_ns = 0;
     member->writes = member->written_bytes = member->io_errors = member->checksum_errors = 0;
     start_joining(array, (uint32_t)place, device);
@@ -212,28 +234,28 @@ void array_set_leaving(struct array *array, uint32_t member, bool leaving)
 
 int array_retire(struct array *array, uint32_t member)
 {
-    char name[MEMBER_NAME_BYTES];
-
     pthread_mutex_lock(&array->mutex);
-    superblock_member_name(&array->superblock.members[member], name);
-    bool healthy = array->readable & member_bit(member);
     array_set_state(array, member, MEMBER_RETIRED);
     pthread_mutex_unlock(&array->mutex);
+    return array->readable ? array_publish(array) : 0;
+}
 
-    int err = array->readable ? array_publish(array) : 0;
+void array_free_device(struct array *array, uint32_t member, bool erase)
+{
+    char name[MEMBER_NAME_BYTES];
+
     wait_until_unused(array, member);
-
     pthread_mutex_lock(&array->mutex);
+    superblock_member_name(&array->superblock.members[member], name);
     struct device *device = array->members[member].device;
     array->members[member].device = NULL;
     pthread_mutex_unlock(&array->mutex);
 
     /* It could otherwise be served alone, with old data. The facts guard it if this fails. */
-    if (healthy && !err)
+    if (erase)
         (void)superblock_erase(device);
     log_event(LOG_LEVEL_INFO, "device-removed", "%s (%s) has left the array", name,
               device ? device->path : "missing");
-    return err;
 }
 
 void array_doubt(struct array *array, uint32_t member, uint64_t round)

@@ -55,6 +55,8 @@ static void write_copies(struct array *array, struct superblock *superblock, uin
         }
         array_write_and_flush(array, ios, count);
     }
+    EACH_MEMBER (member, members & array->readable)
+        array->members[member].own_generation = superblock->generation;
 }
 
 static bool has_whole_journal(struct array *array)
@@ -91,14 +93,24 @@ int array_publish(struct array *array)
     return 0;
 }
 
-/* A member that replaces another comes online in the same write in which that begins to leave. */
-static void dismiss_namesake(struct array *array, const struct member_record *heir)
+/* Of two members with one name, one is leaving: the one that a newcomer replaces, or the one that
+ * was replaced while it was away. */
+static void bring_online(struct array *array, uint32_t member)
 {
-    EACH_MEMBER (member, array_members_in(array, MEMBER_ONLINE)) {
-        const struct member_record *record = &array->superblock.members[member];
-        if (record->is_log == heir->is_log && record->number == heir->number)
-            array_set_state(array, member, MEMBER_LEAVING);
+    struct member_record *record = &array->superblock.members[member];
+    enum member_state state = MEMBER_ONLINE;
+
+    EACH_MEMBER (other, array_members_in(array, MEMBER_ONLINE)) {
+        const struct member_record *namesake = &array->superblock.members[other];
+        if (namesake->is_log != record->is_log || namesake->number != record->number)
+            continue;
+        if (record->joined_epoch)
+            state = MEMBER_LEAVING;
+        else
+            array_set_state(array, other, MEMBER_LEAVING);
     }
+    record->joined_epoch = array->superblock.epoch + 1;
+    array_set_state(array, member, state);
 }
 
 int array_move_anchor(struct array *array, const struct journal_anchor *anchor, member_set joined)
@@ -112,10 +124,7 @@ int array_move_anchor(struct array *array, const struct journal_anchor *anchor, 
         /* The round that is open now may seal containers that it has missed a part of. */
         if (record->doubt_until_round)
             record->doubt_until_round = anchor->confirmed_round + 1;
-        if (!record->joined_epoch)
-            dismiss_namesake(array, record);
-        record->joined_epoch = array->superblock.epoch + 1;
-        array_set_state(array, member, MEMBER_ONLINE);
+        bring_online(array, member);
         superblock_member_name(record, name);
         log_event(LOG_LEVEL_INFO, "device-online", "%s (%s) is online", name,
                   array->members[member].device->path);
