@@ -152,6 +152,15 @@ static enum member_health member_health(const struct member_info *info)
     }
 }
 
+/* Of two that share a name, the one that it means comes first: the one that is being replaced. */
+static bool comes_before(const struct member_status *a, const struct member_status *b)
+{
+    if (a->is_log != b->is_log)
+        return b->is_log;
+    int order = strverscmp(a->name, b->name);
+    return order ? order < 0 : b->health == MEMBER_HEALTH_ONLINE;
+}
+
 static void add_member(struct engine_status *status, const struct member_info *info)
 {
     struct member_status member = {
@@ -172,13 +181,8 @@ static void add_member(struct engine_status *status, const struct member_info *i
     memcpy(member.domain, info->record.domain, sizeof(member.domain));
 
     uint32_t place = status->member_count++;
-    for (; place > 0; place--) {
-        const struct member_status *before = &status->members[place - 1];
-        if (before->is_log == member.is_log ? strverscmp(before->name, member.name) <= 0
-                                            : member.is_log)
-            break;
-        status->members[place] = *before;
-    }
+    for (; place > 0 && comes_before(&member, &status->members[place - 1]); place--)
+        status->members[place] = status->members[place - 1];
     status->members[place] = member;
     if (info->record.state == MEMBER_ONLINE && !member.is_log) {
         status->flash_bytes += member.size_bytes;

@@ -284,7 +284,10 @@ int command_remove(struct call *call)
         return remove_spare(call, &team, name);
     struct held_device *held = held_as(server, &team, name);
     err = engine_remove(server->engine, name, call->cancel, call->error);
-    if (!err && held)
+
+    /* The device of a member that was out may have joined again as another. */
+    team = team_of(server, NULL);
+    if (!err && held && place_of(&team, held->device) == team.count)
         dismiss(server, &team, held, "");
     return err;
 }

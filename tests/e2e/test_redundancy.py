@@ -212,6 +212,21 @@ def test_a_failed_ssd_is_replaced_under_its_own_path(site, new_file):
     model.verify(server.connect())
 
 
+def test_removing_a_failed_ssd_spares_its_device_that_has_joined_as_another(site):
+    model, server = serve(site, 3)
+    write_flushed(model, server)
+    for name in "ssd1", "ssd2":
+        server.fault(name, "fail")
+        wait_for_state(server, name, "failed")
+    server.fault("ssd1", "clear")
+    server.larder("replace", "ssd2", site.path("ssd1"))
+    server.larder("remove", "ssd1")
+    server.larder("wait")
+    write_flushed(model, server)
+    model.verify(server.connect())
+    assert server.stop().start().status()["state"] == "healthy"
+
+
 def test_an_ssd_that_dropped_out_is_taken_back(site):
     model, server = serve(site, 3)
     write_flushed(model, server)
