@@ -136,6 +136,19 @@ static void check_run(struct strip_image *image, uint32_t first, uint32_t end, c
     }
 }
 
+/* An empty strip needs no summary, and has none if it was open at a crash. */
+static void mark_used_rows(struct strip_image *image)
+{
+    const struct geometry *geometry = &image->cache->geometry;
+    bool any_used = false;
+
+    for (uint32_t row = 0; row < geometry->rows; row++) {
+        bool used = row < geometry->data_rows ? image->entries[row].flags != 0 : any_used;
+        image->states[row] = used ? ROW_GOOD : ROW_UNUSED;
+        any_used |= used;
+    }
+}
+
 void strip_image_load(struct strip_image *image, member_set source)
 {
     struct cache *cache = image->cache;
@@ -146,9 +159,7 @@ void strip_image_load(struct strip_image *image, member_set source)
         source = member_bit(array_pick_reader(cache->array, source));
         chunk = layout_copy_on(image->layout, image->position, (uint32_t)__builtin_ctz(source));
     }
-    for (uint32_t row = 0; row < cache->geometry.rows; row++)
-        image->states[row] =
-            row >= cache->geometry.data_rows || image->entries[row].flags ? ROW_GOOD : ROW_UNUSED;
+    mark_used_rows(image);
 
     for (uint32_t first = 0, end; (end = next_run(image, &first)) > first; first = end) {
         uint64_t start_ns = cache_now_ns(cache);

@@ -95,6 +95,25 @@ static void an_ssd_that_drops_out_of_a_scrub_leaves_the_parity_right(void **stat
     }
 }
 
+static void the_missing_summary_of_an_empty_strip_is_no_damage(void **state)
+{
+    struct shape shape = lazy_shape(5);
+
+    (void)state;
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+
+    /* The last block opens a second strip, which the cut leaves open. */
+    struct world *world = serve(&shape);
+    write_and_flush(world->volumes, (struct range){0, 4 * BLOCK_BYTES});
+    assert_int_equal(request_trim(world->volumes, (struct range){3 * BLOCK_BYTES, BLOCK_BYTES}), 0);
+    assert_int_equal(request_flush(world->volumes), 0);
+    cut_power(world);
+    world_start(world);
+    settle(world);
+    assert_int_equal(status_of(world).repaired_blocks, 0);
+    world_destroy(world);
+}
+
 static void remove_mends_the_copy_that_stays(void **state)
 {
     struct shape shape = lazy_shape(2);
@@ -206,6 +225,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_owner_that_was_cut_off_leaves_the_nodes_to_its_successor),
         cmocka_unit_test(an_ssd_that_drops_out_of_a_scrub_leaves_the_parity_right),
+        cmocka_unit_test(the_missing_summary_of_an_empty_strip_is_no_damage),
         cmocka_unit_test(remove_mends_the_copy_that_stays),
         cmocka_unit_test(no_spare_is_taken_for_an_ssd_that_has_been_replaced),
         cmocka_unit_test(a_replaced_ssd_that_returns_goes_on_leaving),
