@@ -5,7 +5,7 @@
 const struct cache_options default_cache_options = {
     .classes = {{MIRROR_ALL, 0}, {3, 0}, {1, 2}, {1, 0}},
     .parity_budget_percent = 20,
-    .dirty_limit_percent = 40,
+    .dirty_limit_percent = 60,
     .eviction = EVICTION_ADAPTIVE,
     .ssd_timeout_ms = 10000,
     .rejoin_wait_ms = 60000,
