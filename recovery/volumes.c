@@ -116,11 +116,10 @@ static int free_idle_copies(struct cache *cache)
     return err ? err : commit_all(cache);
 }
 
-static int drain(struct volume *volume, const struct cancel *cancel)
+static int drain_once(struct volume *volume, const struct cancel *cancel)
 {
     struct cache *cache = volume->cache;
 
-    lost_review(volume->engine);
     int err = cache->state == ARRAY_UP ? drain_dirty(volume, false, cancel) : 0;
     if (cache->state != ARRAY_UP)
         err = offline_pass_through(cache) ? -ENODEV : 0;
@@ -130,6 +129,20 @@ static int drain(struct volume *volume, const struct cancel *cancel)
         err = -ENODEV;
     lost_review(volume->engine);
     return volume->lost_blocks && (!err || err == -ENODEV) ? -EBADMSG : err;
+}
+
+/* A lost block that turns up meanwhile may have been passed over, and is no longer reported. */
+static int drain(struct volume *volume, const struct cancel *cancel)
+{
+    uint64_t found_blocks;
+    int err;
+
+    lost_review(volume->engine);
+    do {
+        found_blocks = volume->found_blocks;
+        err = drain_once(volume, cancel);
+    } while (!err && volume->found_blocks != found_blocks);
+    return err;
 }
 
 int engine_drain(struct volume *volume, const struct cancel *cancel, struct error *error)
@@ -187,19 +200,48 @@ int engine_forget_volume(struct engine *engine, const char *name, bool discard, 
     return err;
 }
 
+/* Not locked. Claims the whole volume and becomes its destager. A drain keeps that role for long,
+ * and the claim stops every request, so it is not held during the wait. */
+static int silence(struct volume *volume, struct claim *claim)
+{
+    struct cache *cache = volume->cache;
+    int err;
+
+    LOCK_SCOPE(&cache->mutex);
+    /* This keeps background work from taking the role while the claim is awaited. */
+    volume->destager.candidates++;
+    while (!(err = destager_take(volume, NULL))) {
+        destager_leave(volume);
+        cache_unlock(cache);
+        claim_take(volume->claims, claim, WHOLE_VOLUME, true);
+        cache_lock(cache);
+        if (!volume->destager.busy) {
+            volume->destager.busy = true;
+            break;
+        }
+        cache_unlock(cache);
+        claim_release(claim);
+        cache_lock(cache);
+    }
+    volume->destager.candidates--;
+    return err;
+}
+
 /* Not locked. Runs `change` locked, with no request and no destage under way. */
 static int change_quietly(struct volume *volume,
                           int (*change)(struct volume *volume, const void *context),
                           const void *context)
 {
-    CLAIM_SCOPE(volume->claims, WHOLE_VOLUME, true);
-    LOCK_SCOPE(&volume->cache->mutex);
-
-    int err = destager_take(volume, NULL);
+    struct claim claim;
+    int err = silence(volume, &claim);
     if (err)
         return err;
+
+    cache_lock(volume->cache);
     err = change(volume, context);
     destager_leave(volume);
+    cache_unlock(volume->cache);
+    claim_release(&claim);
     return err;
 }
 

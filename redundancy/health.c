@@ -102,6 +102,11 @@ static enum probe probe_superblocks(struct array *array, uint32_t member)
     return result;
 }
 
+bool array_answers(struct array *array, uint32_t member)
+{
+    return probe_superblocks(array, member) != PROBE_SILENT;
+}
+
 void array_take_out_unwritable(struct array *array, uint32_t member, int err)
 {
     char reason[128];

@@ -83,6 +83,8 @@ void block_set(struct cache *cache, const struct entry *entry)
     index_set(cache->index, entry);
     if (old.flags)
         count(cache, &old, -1);
+    if ((old.flags & ENTRY_LOST) && (entry->flags & (ENTRY_DIRTY | ENTRY_LOST)) == ENTRY_DIRTY)
+        cache->volumes[key_volume(entry->key)]->found_blocks++;
     follow_container(cache, slot_container(cache, entry->slot));
 }
 

@@ -15,6 +15,7 @@ struct batch {
     struct entry entries[BATCH_BLOCKS];
     struct new_block blocks[BATCH_BLOCKS];
     uint32_t count;
+    member_set members; /* of their container */
 };
 
 static void add_block(struct cache *cache, struct batch *batch, const struct entry *entry,
@@ -35,9 +36,42 @@ static void add_block(struct cache *cache, struct batch *batch, const struct ent
         block->stored.seal = *index_seal(cache->index, entry->slot);
 }
 
-/* A lost block moves as the bytes that failed, so that it stays lost. It does not move at all
- * while a member that may have it could return. */
-static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming, bool may_return)
+static bool may_return(struct array *array, member_set members)
+{
+    struct topology topology;
+
+    array_topology(array, &topology);
+    EACH_MEMBER (member, members & topology.readable) {
+        if (!array_answers(array, member))
+            return true;
+    }
+    return (members & topology.out) != 0;
+}
+
+/* Moving a dirty block that cannot be read gives it up for good. So it must fail twice, and each
+ * time every member that may have it must be there afterwards. Returns -EIO if one is not. */
+static int load_batch(struct cache *cache, struct batch *batch, uint8_t *data, bool *loaded)
+{
+    for (uint32_t attempt = 0; attempt < 2; attempt++) {
+        bool any_lost = false;
+
+        load_blocks(cache, batch->entries, batch->count, LOAD_STORED, data, loaded);
+        for (uint32_t i = 0; i < batch->count; i++) {
+            if (!loaded[i] && (batch->entries[i].flags & ENTRY_DIRTY)) {
+                batch->entries[i].flags |= ENTRY_LOST;
+                any_lost = true;
+            }
+        }
+        if (!any_lost)
+            break;
+        if (may_return(cache->array, batch->members))
+            return -EIO;
+    }
+    return 0;
+}
+
+/* A lost block moves as zeros that fail its check, so that it stays lost. */
+static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
 {
     SCRATCH_SCOPE(data, BATCH_BLOCKS * BLOCK_BYTES);
     bool loaded[BATCH_BLOCKS];
@@ -45,15 +79,14 @@ static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming,
     if (!data.bytes)
         return -ENOMEM;
 
-    load_blocks(cache, batch->entries, batch->count, LOAD_STORED, data.bytes, loaded);
+    if (load_batch(cache, batch, data.bytes, loaded))
+        return -EIO;
     for (uint32_t i = 0; i < batch->count; i++) {
         bool dirty = batch->entries[i].flags & ENTRY_DIRTY;
         uint8_t *bytes = data.bytes + i * BLOCK_BYTES;
 
         if (!loaded[i] && !dirty)
             continue;
-        if (!loaded[i] && may_return)
-            return -EIO;
         if (!loaded[i])
             memset(bytes, 0, BLOCK_BYTES);
         batch->blocks[i].stored.bytes = bytes;
@@ -81,10 +114,9 @@ int move_blocks(struct cache *cache, struct container *container, bool reclaimin
         if (!batch.count)
             break;
 
-        cache_refresh(cache);
-        bool may_return = layout_members(container->layout) & cache->topology.out;
+        batch.members = layout_members(container->layout);
         cache_unlock(cache);
-        err = move_batch(cache, &batch, reclaiming, may_return);
+        err = move_batch(cache, &batch, reclaiming);
         cache_lock(cache);
     }
     return err;

@@ -127,6 +127,7 @@ struct volume {
     uint64_t dirty_blocks[2]; /* by phase; not the lost */
     uint64_t lost_blocks;
     uint64_t lost_sectors;
+    uint64_t found_blocks; /* were lost, and then were not; it only rises */
     uint64_t shelved_blocks;
     uint64_t trimmed_dirty_blocks;
     _Atomic uint64_t read_hit_blocks;

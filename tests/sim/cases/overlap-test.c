@@ -1,0 +1,134 @@
+/* Faults and commands that arrive while other work is under way. */
+#include "tests/sim/cases/steps.h"
+
+static const struct range data = {64 * KIB, 32 * BLOCK_BYTES};
+static const struct range elsewhere = {512 * KIB, BLOCK_BYTES};
+
+/* The last SSD stays a member while it fails reads; any other is taken out by the first. */
+static void copying_forward_spares_the_blocks_of_an_ssd_that_fails_meanwhile(void **state)
+{
+    const struct tag tag = {.offset = data.offset,
+                            .size_bytes = data.size_bytes,
+                            .data_class = CLASS_METADATA,
+                            .mode = TAG_UNSET,
+                            .write_allocate = TAG_UNSET};
+
+    (void)state;
+    for (uint32_t ssd_count = 2; ssd_count > 0; ssd_count--) {
+        struct shape shape = lazy_shape(ssd_count);
+        shape.options.classes[CLASS_DIRTY] = (struct protection){1, 0};
+
+        struct world *world = serve(&shape);
+        struct disk_faults *faults = &world->slots[0].disk->faults;
+        write_and_flush(world->volumes, data);
+        stop(world);
+        world_start(world);
+
+        world->past_tolerance = true;
+        faults->bad_bytes = shape.ssd_bytes[0];
+        assert_int_equal(engine_tag(world->volumes->handle, &tag, 1, 0, NULL), 0);
+        assert_int_not_equal(volume_status_of(world->volumes).lost_bytes, 0);
+        faults->bad_bytes = 0;
+        stop(world);
+
+        world_start(world);
+        assert_int_equal(read_blocks(world->volumes, data), 0);
+        world_destroy(world);
+    }
+}
+
+struct command {
+    struct world_volume *volume;
+    bool ended;
+    int err;
+};
+
+static void run_drain(void *argument)
+{
+    struct command *command = argument;
+
+    command->err = engine_drain(command->volume->handle, NULL, NULL);
+    command->ended = true;
+}
+
+static void run_set_mode(void *argument)
+{
+    struct command *command = argument;
+
+    command->volume->options.mode = MODE_WRITETHROUGH;
+    command->err =
+        engine_set_volume_options(command->volume->handle, &command->volume->options, NULL);
+    command->ended = true;
+}
+
+static void a_change_of_mode_that_waits_for_a_drain_holds_no_request_up(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+    struct command drain = {.volume = world->volumes};
+    struct command set_mode = {.volume = world->volumes};
+    struct task_group commands = {0};
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    world->volumes->backend->disk->latency_ns = 10 * NS_PER_S;
+    scheduler_spawn(&commands, "drain", run_drain, &drain);
+    scheduler_sleep(NS_PER_MS);
+    scheduler_spawn(&commands, "set", run_set_mode, &set_mode);
+    scheduler_sleep(NS_PER_MS);
+
+    uint64_t start_ns = scheduler_now_ns();
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    write_and_flush(world->volumes, elsewhere);
+    assert_in_range(scheduler_now_ns() - start_ns, 0, 100 * NS_PER_MS);
+    assert_false(drain.ended);
+
+    scheduler_join(&commands);
+    assert_int_equal(drain.err, 0);
+    assert_int_equal(set_mode.err, 0);
+    world_destroy(world);
+}
+
+static void a_drain_covers_lost_blocks_that_turn_up_during_it(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+    struct world_volume *volume = world->volumes;
+    struct disk_faults *faults = &world->slots[0].disk->faults;
+    struct command drain = {.volume = volume};
+    struct task_group commands = {0};
+
+    (void)state;
+    write_and_flush(volume, data);
+    stop(world);
+    world_start(world);
+    world->past_tolerance = true;
+    faults->bad_bytes = shape.ssd_bytes[0];
+    assert_int_equal(read_blocks(volume, data), data.size_bytes / BLOCK_BYTES);
+    faults->bad_bytes = 0;
+
+    /* The trim leaves the drain a slow flush to end with. */
+    assert_int_equal(request_trim(volume, elsewhere), 0);
+    volume->backend->disk->latency_ns = 10 * NS_PER_S;
+    scheduler_spawn(&commands, "drain", run_drain, &drain);
+    scheduler_sleep(NS_PER_MS);
+    assert_int_equal(read_blocks(volume, data), 0);
+    assert_false(drain.ended);
+
+    scheduler_join(&commands);
+    assert_int_equal(drain.err, 0);
+    assert_int_equal(volume_status_of(volume).dirty_bytes, 0);
+    world_destroy(world);
+}
+
+int main(int argc, char **argv)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(copying_forward_spares_the_blocks_of_an_ssd_that_fails_meanwhile),
+        cmocka_unit_test(a_change_of_mode_that_waits_for_a_drain_holds_no_request_up),
+        cmocka_unit_test(a_drain_covers_lost_blocks_that_turn_up_during_it),
+    };
+
+    cases_start(argc, argv);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
