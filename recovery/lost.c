@@ -6,8 +6,11 @@
 #include "cache-core/flash/block.h"
 #include "cache-core/flash/class.h"
 #include "cache-core/journal/commit.h"
+#include "cache-core/volume/claims.h"
 #include "cache-core/volume/drain.h"
 #include "cache-core/volume/offline.h"
+#include "cache-core/volume/read.h"
+#include "common/scratch.h"
 #include "common/size.h"
 #include "recovery/apply.h"
 
@@ -99,6 +102,24 @@ static int collect(struct volume *volume, struct number_list *list)
     return 0;
 }
 
+int lost_retry(struct volume *volume, const struct cancel *cancel)
+{
+    struct number_list list = {0};
+    SCRATCH_SCOPE(data, BLOCK_BYTES);
+    int err = data.bytes ? collect(volume, &list) : -ENOMEM;
+
+    for (size_t i = 0; i < list.count && !err; i++) {
+        uint64_t block = list.items[i] >> SECTORS_PER_BLOCK;
+        struct entry entry;
+
+        CLAIM_SCOPE(volume->claims, ((struct span){block, block + 1}), false);
+        (void)read_cached_block(volume, block, &entry, data.bytes, NULL);
+        err = cache_check_cancel(volume->cache, cancel);
+    }
+    free(list.items);
+    return err;
+}
+
 int engine_list_lost(struct volume *volume,
                      void (*visit)(void *context, uint64_t offset, uint64_t size_bytes),
                      void *context)
@@ -107,7 +128,9 @@ int engine_list_lost(struct volume *volume,
     uint64_t start = 0;
     uint64_t end = 0;
 
-    int err = collect(volume, &list);
+    int err = lost_retry(volume, NULL);
+    if (!err)
+        err = collect(volume, &list);
     number_list_sort(&list);
     for (size_t i = 0; i < list.count * SECTORS_PER_BLOCK && !err; i++) {
         uint64_t item = list.items[i / SECTORS_PER_BLOCK];
@@ -131,6 +154,9 @@ int engine_list_lost(struct volume *volume,
 int engine_accept_lost(struct volume *volume, struct error *error)
 {
     struct cache *cache = volume->cache;
+    int err = lost_retry(volume, NULL);
+    if (err)
+        return engine_explain(err, error);
 
     array_note_change(cache->array);
     LOCK_SCOPE(&cache->mutex);
@@ -138,7 +164,7 @@ int engine_accept_lost(struct volume *volume, struct error *error)
 
     /* An older version that waits in the order must reach the backend before it shows through. */
     if (volume->order && volume->lost_blocks && cache->state == ARRAY_UP) {
-        int err = drain_dirty(volume, true, NULL);
+        err = drain_dirty(volume, true, NULL);
         if (err)
             return error_set(
                 error, EIO,

@@ -147,6 +147,10 @@ static int drain(struct volume *volume, const struct cancel *cancel)
 
 int engine_drain(struct volume *volume, const struct cancel *cancel, struct error *error)
 {
+    int err = lost_retry(volume, cancel);
+    if (err)
+        return engine_explain(err, error);
+
     LOCK_SCOPE(&volume->cache->mutex);
     return explain_drain(volume, drain(volume, cancel), error);
 }

@@ -89,29 +89,61 @@ static void a_change_of_mode_that_waits_for_a_drain_holds_no_request_up(void **s
     world_destroy(world);
 }
 
-static void a_drain_covers_lost_blocks_that_turn_up_during_it(void **state)
+/* The only SSD fails reads, and the data has been marked as lost for it. */
+static struct world *serve_in_read_outage(void)
 {
     struct shape shape = lazy_shape(1);
     struct world *world = serve(&shape);
+
+    write_and_flush(world->volumes, data);
+    stop(world);
+    world_start(world);
+    world->past_tolerance = true;
+    world->slots[0].disk->faults.bad_bytes = shape.ssd_bytes[0];
+    assert_int_equal(read_blocks(world->volumes, data), data.size_bytes / BLOCK_BYTES);
+    return world;
+}
+
+static void end_read_outage(struct world *world)
+{
+    world->slots[0].disk->faults.bad_bytes = 0;
+}
+
+static void a_drain_destages_what_an_outage_only_seemed_to_lose(void **state)
+{
+    struct world *world = serve_in_read_outage();
+
+    (void)state;
+    end_read_outage(world);
+    assert_true(admin_drain(world->volumes));
+    world_destroy(world);
+}
+
+static void accepting_a_loss_keeps_what_can_be_read_again(void **state)
+{
+    struct world *world = serve_in_read_outage();
+
+    (void)state;
+    end_read_outage(world);
+    assert_int_equal(engine_accept_lost(world->volumes->handle, NULL), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void a_drain_covers_lost_blocks_that_turn_up_during_it(void **state)
+{
+    struct world *world = serve_in_read_outage();
     struct world_volume *volume = world->volumes;
-    struct disk_faults *faults = &world->slots[0].disk->faults;
     struct command drain = {.volume = volume};
     struct task_group commands = {0};
 
     (void)state;
-    write_and_flush(volume, data);
-    stop(world);
-    world_start(world);
-    world->past_tolerance = true;
-    faults->bad_bytes = shape.ssd_bytes[0];
-    assert_int_equal(read_blocks(volume, data), data.size_bytes / BLOCK_BYTES);
-    faults->bad_bytes = 0;
-
     /* The trim leaves the drain a slow flush to end with. */
     assert_int_equal(request_trim(volume, elsewhere), 0);
     volume->backend->disk->latency_ns = 10 * NS_PER_S;
     scheduler_spawn(&commands, "drain", run_drain, &drain);
-    scheduler_sleep(NS_PER_MS);
+    scheduler_sleep(100 * NS_PER_MS);
+    end_read_outage(world);
     assert_int_equal(read_blocks(volume, data), 0);
     assert_false(drain.ended);
 
@@ -126,6 +158,8 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(copying_forward_spares_the_blocks_of_an_ssd_that_fails_meanwhile),
         cmocka_unit_test(a_change_of_mode_that_waits_for_a_drain_holds_no_request_up),
+        cmocka_unit_test(a_drain_destages_what_an_outage_only_seemed_to_lose),
+        cmocka_unit_test(accepting_a_loss_keeps_what_can_be_read_again),
         cmocka_unit_test(a_drain_covers_lost_blocks_that_turn_up_during_it),
     };
 
