@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "cache-core/flash/class.h"
+#include "cache-core/flash/index.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/journal.h"
 #include "cache-core/journal/snapshot.h"
@@ -17,12 +18,17 @@
 #include "recovery/replay.h"
 #include "recovery/restore.h"
 
+/* A block that keeps failing after its round was accepted is lost after this many starts. */
+#define MAX_REPLAYS 4U
+
 struct startup {
     const struct engine_setup *setup;
     struct engine *engine;
     struct cache *cache;
     struct replay replay;
-    member_set members; /* that were readable when the journal was replayed */
+    member_set members;   /* that were readable when the journal was replayed */
+    uint64_t lost_blocks; /* that the journal knew of */
+    uint32_t attempt;
     struct error *error;
 };
 
@@ -65,7 +71,10 @@ static int build_index(struct startup *startup)
     startup->engine->scrub.ended_s = replay->past.scrubbed_s;
     if (replay->applier.wear.wall_s)
         policy_restore_wear(startup->cache->policy, replay->applier.wear);
-    return replay_build_index(replay, startup->error);
+
+    int err = replay_build_index(replay, startup->error);
+    startup->lost_blocks = startup->cache->totals.lost;
+    return err;
 }
 
 static int take_ownership(struct startup *startup)
@@ -125,8 +134,20 @@ static int finish_last_rounds(struct startup *startup)
     return err ? engine_explain(err == -EAGAIN ? -ENODEV : err, startup->error) : 0;
 }
 
+static bool has_lost_fresh_block(const struct startup *startup)
+{
+    const struct cache *cache = startup->cache;
+    const struct number_list *slots = &startup->replay.applier.fresh_slots;
+
+    for (size_t i = 0; i < slots->count && cache->totals.lost > startup->lost_blocks; i++) {
+        if (index_get(cache->index, (slot_t)slots->items[i]).flags & ENTRY_LOST)
+            return true;
+    }
+    return false;
+}
+
 /* The last round may have been accepted for the sake of a copy that has failed since, before it
- * could be copied. Without that member, the round may count as torn instead. */
+ * could be copied. Without that copy, the round may count as torn instead. */
 static int confirm_verdict(struct startup *startup)
 {
     struct cache *cache = startup->cache;
@@ -135,7 +156,9 @@ static int confirm_verdict(struct startup *startup)
         return 0;
     if (commit_flush_members(cache))
         return engine_explain(-ENODEV, startup->error);
-    return startup->members & ~cache->topology.readable ? -EAGAIN : 0;
+    if (startup->members & ~cache->topology.readable)
+        return -EAGAIN;
+    return startup->attempt < MAX_REPLAYS && has_lost_fresh_block(startup) ? -EAGAIN : 0;
 }
 
 static int begin_new_log(struct startup *startup)
@@ -226,9 +249,10 @@ static void leave_out_failed(struct array *array, struct array_setup *setup, str
     }
 }
 
-static int try_open(const struct engine_setup *setup, struct engine *engine, struct error *error)
+static int try_open(const struct engine_setup *setup, struct engine *engine, uint32_t attempt,
+                    struct error *error)
 {
-    struct startup startup = {.setup = setup, .engine = engine, .error = error};
+    struct startup startup = {.setup = setup, .engine = engine, .attempt = attempt, .error = error};
 
     int err = array_open(&setup->array, &engine->array, &startup.replay.past, error);
     if (!err)
@@ -260,11 +284,11 @@ int engine_open(const struct engine_setup *given, struct engine **opened, struct
     setup.array.ssds = ssds;
     setup.staging = given->staging ? &kept.store : NULL;
 
-    for (;;) {
+    for (uint32_t attempt = 1;; attempt++) {
         struct engine *engine = calloc(1, sizeof(*engine));
         if (!engine)
             return error_set(error, ENOMEM, "out of memory");
-        int err = try_open(&setup, engine, error);
+        int err = try_open(&setup, engine, attempt, error);
         if (!err) {
             *opened = engine;
             return 0;

@@ -1,5 +1,10 @@
 /* Faults and commands that arrive while other work is under way. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
+#include "tests/sim/report.h"
 
 static const struct range data = {64 * KIB, 32 * BLOCK_BYTES};
 static const struct range elsewhere = {512 * KIB, BLOCK_BYTES};
@@ -153,6 +158,64 @@ static void a_drain_covers_lost_blocks_that_turn_up_during_it(void **state)
     world_destroy(world);
 }
 
+/* Cuts the power after a round whose records reached both SSDs, and its data only the second. */
+static void tear_a_round(struct world *world, uint64_t chunks_offset)
+{
+    struct disk *disk = world->slots[0].disk;
+    uint64_t size_bytes = disk->device.size_bytes - chunks_offset;
+    uint8_t *before = must_allocate(size_bytes);
+
+    write_and_flush(world->volumes, elsewhere);
+    memcpy(before, disk->bytes + chunks_offset, size_bytes);
+    write_blocks(world->volumes, elsewhere);
+    assert_int_equal(engine_commit(world->engine), 0);
+    cut_power(world);
+    memcpy(disk->bytes + chunks_offset, before, size_bytes);
+    free(before);
+}
+
+struct decay {
+    struct disk *disk;
+    uint64_t after_reads;
+    bool called_off;
+};
+
+static void run_decay(void *argument)
+{
+    struct decay *decay = argument;
+
+    while (!decay->called_off && decay->disk->reads < decay->after_reads)
+        scheduler_sleep(20 * NS_PER_US);
+    if (!decay->called_off)
+        decay->disk->faults.bad_bytes = decay->disk->device.size_bytes;
+}
+
+static void a_torn_round_costs_no_flushed_data_whenever_its_only_copy_goes_bad(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    uint64_t chunks_offset = JOURNAL_OFFSET + shape.journal_bytes;
+    bool struck = true;
+
+    (void)state;
+    for (uint64_t reads = 1; struck; reads++) {
+        struct world *world = serve(&shape);
+        struct disk *disk = world->slots[1].disk;
+        struct task_group faults = {0};
+
+        tear_a_round(world, chunks_offset);
+        struct decay decay = {disk, disk->reads + reads, false};
+        disk->faults.bad_offset = chunks_offset;
+        world->slots[1].harmed = true;
+        scheduler_spawn(&faults, "decay", run_decay, &decay);
+        world_start(world);
+        decay.called_off = true;
+        scheduler_join(&faults);
+        struck = disk->faults.bad_bytes != 0;
+        assert_int_equal(read_blocks(world->volumes, elsewhere), 0);
+        world_destroy(world);
+    }
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -161,6 +224,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_drain_destages_what_an_outage_only_seemed_to_lose),
         cmocka_unit_test(accepting_a_loss_keeps_what_can_be_read_again),
         cmocka_unit_test(a_drain_covers_lost_blocks_that_turn_up_during_it),
+        cmocka_unit_test(a_torn_round_costs_no_flushed_data_whenever_its_only_copy_goes_bad),
     };
 
     cases_start(argc, argv);
