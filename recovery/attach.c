@@ -252,6 +252,27 @@ static int check_contents(struct attachment *attachment)
     return 0;
 }
 
+/* What is cached of this disk under another name would go stale with the first write. */
+static int void_other_names(struct attachment *attachment)
+{
+    struct volume *volume = attachment->volume;
+    struct cache *cache = volume->cache;
+
+    if (attachment->setup->backend->read_only)
+        return 0;
+    LIST_EACH (link, &cache->volume_list) {
+        struct volume *other = CONTAINER_OF(link, struct volume, link);
+        if (other == volume || other->serving || !other->cached_blocks ||
+            !same_disk(&volume->record.fingerprint.identity, &other->record.fingerprint.identity))
+            continue;
+        cache_unlock(cache);
+        array_note_change(cache->array);
+        cache_lock(cache);
+        blocks_drop_if(cache, is_clean_of, other);
+    }
+    return 0;
+}
+
 static int start_serving(struct attachment *attachment)
 {
     struct volume *volume = attachment->volume;
@@ -296,7 +317,7 @@ static int create(struct cache *cache, struct attachment *attachment)
 static int attach(struct engine *engine, struct attachment *attachment)
 {
     static int (*const steps[])(struct attachment *) = {check_identity, open_delta, check_contents,
-                                                        start_serving};
+                                                        void_other_names, start_serving};
     const char *name = attachment->setup->name;
 
     if (strlen(name) >= VOLUME_NAME_BYTES)

@@ -183,9 +183,12 @@ int command_hold(struct call *call)
 {
     if (call->session->held.volumes)
         return error_set(call->error, EALREADY, "this connection has a hold; release it first");
+    int err = check_nothing_stranded(call);
+    if (err)
+        return err;
 
     for (size_t i = 0; i < call->chosen.count; i++) {
-        int err = engine_hold(call->chosen.volumes[i]->front.cached, call->cancel, call->error);
+        err = engine_hold(call->chosen.volumes[i]->front.cached, call->cancel, call->error);
         if (err) {
             release_first(&call->chosen, i);
             return err;

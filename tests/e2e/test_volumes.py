@@ -88,6 +88,33 @@ def test_dirty_data_of_a_volume_left_out_is_kept_and_reported(site):
     models["left"].verify_file(site.path("left"))
 
 
+def test_a_checkpoint_of_everything_fails_while_a_backend_lacks_its_dirty_data(site):
+    models, server = serve(site, ["here", "late"], "destage=lazy")
+    models["late"].write(server.connect("late"), 0, BLOCK)
+    server.stop()
+    site.path("late").rename(site.path("away"))
+
+    server.start().larder("checkpoint", "--", "touch", "snapshot", status=1)
+    assert not site.path("snapshot").exists()
+    server.larder("checkpoint", "here", "--", "true")
+
+
+def test_writes_under_a_second_name_void_what_is_cached_under_the_first(site):
+    model = Model(2 * MIB)
+    nas = site.remote("nas", "file", site.disk("disk", data=model.data))
+    ssds = keys("ssd", site.array(1))
+    first = site.serve(f"volume.first.backend={nas.uri()}", *ssds)
+    model.verify(first.connect("first"))
+    first.stop()
+
+    second = site.serve(f"volume.second.backend={nas.uri()}", *ssds, "mode=passthrough")
+    client = second.connect("second")
+    model.write(client, 333 * BLOCK, BLOCK)
+    client.flush()
+    second.power_cut()
+    model.verify(first.start().connect("first"))
+
+
 def test_a_volume_in_use_is_not_removed(site):
     models, server = serve(site, ["db"])
     client = server.connect("db")
