@@ -16,6 +16,12 @@
 #include "common/units.h"
 #include "service/run-dir.h"
 
+static bool ignores_hangups(void)
+{
+    struct sigaction hangup;
+    return sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler == SIG_IGN;
+}
+
 int signals_catch(struct signals *signals, struct error *error)
 {
     sigset_t set;
@@ -24,8 +30,7 @@ int signals_catch(struct signals *signals, struct error *error)
     sigaddset(&set, SIGINT);
     sigaddset(&set, SIGQUIT);
     sigaddset(&set, SIGCHLD);
-    struct sigaction hangup;
-    if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN)
+    if (!ignores_hangups())
         sigaddset(&set, SIGHUP);
 
     /* A reader that has taken the URI and closed the pipe must not end the server. */
@@ -67,7 +72,12 @@ static void become_nbdkit(const struct string_list *line, const struct signals *
     (void)snprintf(number, sizeof(number), "%d", fcntl(ready_fd, F_DUPFD, STDERR_FILENO + 1));
     setenv(READY_FD_VARIABLE, number, 1);
     unsetenv("NOTIFY_SOCKET");
-    sigprocmask(SIG_SETMASK, &signals->former_mask, NULL);
+
+    /* nbdkit quits on a hangup even under nohup, unless the signal never reaches it. */
+    sigset_t mask = signals->former_mask;
+    if (ignores_hangups())
+        sigaddset(&mask, SIGHUP);
+    sigprocmask(SIG_SETMASK, &mask, NULL);
 
     nbdkit_exec(line->items);
     _exit(fail("cannot run nbdkit: %s", strerror(errno)));

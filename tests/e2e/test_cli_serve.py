@@ -138,6 +138,17 @@ def test_nbdkit_does_not_outlive_a_killed_supervisor(site):
     model.verify(server.start().connect())
 
 
+def test_under_nohup_a_hangup_does_not_stop_the_server(site):
+    server = site.serve(f"backend={site.disk('backend', MIB)}", start=False)
+    process = site.spawn("nohup", *server.command)
+    pid = wait_until(server.answers)["pid"]
+    os.killpg(process.pid, signal.SIGHUP)
+    for _ in range(20):
+        assert as_json(server.larder("status", "--json"))["pid"] == pid
+    process.terminate()
+    assert process.wait(PATIENCE_S) == 0
+
+
 def test_a_refusal_is_one_line_and_is_not_retried(site):
     server = site.serve(f"backend={site.disk('backend', MIB)}",
                         f"ssd={site.disk('blank', 16 * MIB)}", start=False)
