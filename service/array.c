@@ -86,9 +86,23 @@ int array_identify(struct server *server, struct array_search *search, struct er
     return 0;
 }
 
-/* Opens a device that is a member if it bears the label, and is to be overwritten otherwise. */
+/* The consent to overwrite a device covers only what it held at the time. */
+static int check_unchanged(const struct held_device *held, const json_t *vetted,
+                           struct error *error)
+{
+    uint32_t checksum;
+    int err = inventory_checksum(held, &checksum, error);
+    if (err || checksum == json_integer_value(vetted))
+        return err;
+    log_line(LOG_LEVEL_WARNING, "%s has changed since it was added, so it is no longer a spare",
+             held->device->path);
+    return error_set(error, ENOTEMPTY, "%s has changed", held->device->path);
+}
+
+/* Opens a device that is a member if it bears the label, and is to be overwritten otherwise.
+ * `vetted` is its checksum from when a command accepted it, or NULL. */
 static int open_reserve(struct server *server, struct array_search *search, const char *path,
-                        enum role role, bool vetted, struct error *error)
+                        enum role role, const json_t *vetted, struct error *error)
 {
     struct held_device *held;
     int err = inventory_open(server, path, role, false, &held, error);
@@ -98,7 +112,8 @@ static int open_reserve(struct server *server, struct array_search *search, cons
     err = admit(server, search, held, error);
     bool unlabelled = err == -ENODATA || (vetted && (err == -EXDEV || err == -EBADMSG));
     if (unlabelled)
-        err = vetted ? 0 : inventory_check_blank(held, WIPE_IT, error);
+        err = vetted ? check_unchanged(held, vetted, error)
+                     : inventory_check_blank(held, WIPE_IT, error);
     if (unlabelled && !err && role == ROLE_LOG && inventory_name(server, held, "log"))
         err = error_set(error, ENOMEM, "out of memory");
     if (err)
@@ -113,7 +128,7 @@ static int open_listed_reserve(struct server *server, struct array_search *searc
     if (server->resumed && notes_is_retired(&server->notes, path))
         return 0;
 
-    int err = open_reserve(server, search, path, role, false, error);
+    int err = open_reserve(server, search, path, role, NULL, error);
     if (!err)
         notes_forget(&server->notes, path);
     if (!err || is_mistake(err) || err == -ENOTEMPTY)
@@ -129,12 +144,13 @@ static int open_listed_reserve(struct server *server, struct array_search *searc
 static void open_remembered(struct server *server, struct array_search *search)
 {
     JSON_SCOPE(joined) = notes_joined(&server->notes);
+    const char *spare;
+    json_t *checksum;
     json_t *path;
     size_t i;
 
-    json_array_foreach (changes_spares(server), i, path)
-        if (json_is_string(path))
-            (void)open_reserve(server, search, json_string_value(path), ROLE_SPARE, true, NULL);
+    json_object_foreach (changes_spares(server), spare, checksum)
+        (void)open_reserve(server, search, spare, ROLE_SPARE, checksum, NULL);
     json_array_foreach (joined, i, path)
         if (json_is_string(path))
             (void)open_member(server, search, json_string_value(path), NULL);

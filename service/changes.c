@@ -68,7 +68,7 @@ bool changes_added_volume(const struct server *server, const char *name)
 
 json_t *changes_spares(struct server *server)
 {
-    return json_array_at(server->changes, "spares");
+    return json_object_at(server->changes, "spares");
 }
 
 json_t *changes_key_files(struct server *server)
@@ -137,7 +137,7 @@ static void restore(struct server *server, json_t *old)
         restore_volume(server, key, value);
     json_object_foreach (json_object_get(old, "set"), key, value)
         restore_setting(server, key, value);
-    json_array_extend(changes_spares(server), json_object_get(old, "spares"));
+    json_object_update(changes_spares(server), json_object_get(old, "spares"));
     json_array_extend(changes_key_files(server), json_object_get(old, "key_files"));
 }
 

@@ -24,7 +24,7 @@ void changes_add_volume(struct server *server, const char *name, json_t *assignm
 void changes_remove_volume(struct server *server, const char *name);
 bool changes_added_volume(const struct server *server, const char *name);
 
-/* An array of paths, which the caller may change. */
+/* Each added spare's inventory_checksum(), by path. The caller may change it. */
 json_t *changes_spares(struct server *server);
 /* An array of the key files that commands have set or tried to set, oldest first. */
 json_t *changes_key_files(struct server *server);

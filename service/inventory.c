@@ -5,8 +5,11 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/checksum.h"
 #include "common/devices/names.h"
 #include "common/devices/probe.h"
+#include "common/scratch.h"
+#include "common/units.h"
 #include "service/server.h"
 
 /* Comparing two paths takes many system calls, too many for each pair of a thousand backends. Past
@@ -125,6 +128,21 @@ void inventory_close_all(struct server *server, const struct served_volume *volu
         if (held->volume == volume)
             inventory_close(server, held);
     }
+}
+
+int inventory_checksum(const struct held_device *held, uint32_t *checksum, struct error *error)
+{
+    uint64_t size_bytes = round_down(min_u64(held->device->size_bytes, MIB), BLOCK_BYTES);
+    SCRATCH_SCOPE(start, MIB);
+    int err = start.bytes ? device_read(held->device, start.bytes, size_bytes, 0) : -ENOMEM;
+    if (err)
+        return error_set(error, -err, "cannot read %s: %s", held->device->path, strerror(-err));
+
+    uint64_t hash = 1;
+    for (uint64_t at = 0; at < size_bytes; at += BLOCK_BYTES)
+        hash = hash_u64(hash + checksum_block(start.bytes + at));
+    *checksum = (uint32_t)hash;
+    return 0;
 }
 
 static bool has_label(int err)

@@ -51,5 +51,7 @@ void inventory_close(struct server *server, struct held_device *held);
 /* Closes the volume's devices or, given NULL, the array's. */
 void inventory_close_all(struct server *server, const struct served_volume *volume);
 
+/* Of the device's start, where any new use of it would leave a mark. */
+int inventory_checksum(const struct held_device *held, uint32_t *checksum, struct error *error);
 /* Refuses a device that holds anything recognisable, and ends the message with `way_out`. */
 int inventory_check_blank(const struct held_device *held, const char *way_out, struct error *error);

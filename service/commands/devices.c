@@ -164,14 +164,22 @@ static void settle(struct server *server, struct served_volume *volume, struct h
         (void)inventory_name(server, held, name);
 }
 
-static int record_spare(struct server *server, const char *path, bool present, struct error *error)
+static int record_spare(struct server *server, const struct held_device *held, struct error *error)
+{
+    uint32_t checksum;
+    int err = inventory_checksum(held, &checksum, error);
+    if (err)
+        return err;
+    LOCK_SCOPE(&server->settings_lock);
+    json_put_u64(changes_spares(server), held->path, checksum);
+    return changes_save(server, error);
+}
+
+static void forget_spare(struct server *server, const struct held_device *held)
 {
     LOCK_SCOPE(&server->settings_lock);
-    if (present)
-        json_set_add(changes_spares(server), path);
-    else
-        json_set_remove(changes_spares(server), path);
-    return changes_save(server, error);
+    json_object_del(changes_spares(server), held->path);
+    (void)changes_save(server, NULL);
 }
 
 /* For a device that its team has let go of. `successor` is the path that took its place, or "". */
@@ -180,18 +188,18 @@ static void dismiss(struct server *server, const struct team *team, struct held_
 {
     if (strcmp(held->path, successor) != 0) {
         notes_retire(team->notes, held->path);
-        (void)record_spare(server, held->path, false, NULL);
+        forget_spare(server, held);
     }
     inventory_close(server, held);
 }
 
 static int add_spare(struct call *call, struct held_device *held)
 {
-    int err = record_spare(call->server, held->path, true, call->error);
+    int err = record_spare(call->server, held, call->error);
     if (!err)
         err = array_add_spare(call->server, held, call->error);
     if (err) {
-        (void)record_spare(call->server, held->path, false, NULL);
+        forget_spare(call->server, held);
         inventory_close(call->server, held);
         return err;
     }

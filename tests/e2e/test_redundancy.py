@@ -165,6 +165,18 @@ def test_a_spare_is_added_kept_over_a_crash_and_removed(site):
     assert "spare0" not in [each["name"] for each in server.crash().status()["devices"]]
 
 
+def test_a_spare_that_was_put_to_another_use_after_a_crash_is_left_alone(site):
+    _, server = serve(site, 2)
+    [spare] = site.array(1, 8 * MIB, prefix="used")
+    server.larder("add", "--spare", "--force", spare)
+    assert server.crash().device("spare0")["state"] == "spare"
+
+    server.kill()
+    site.larder("format", "--force", spare)
+    assert "spare0" not in [each["name"] for each in server.start().status()["devices"]]
+    assert "no longer a spare" in server.log()
+
+
 @pytest.mark.threads
 def test_ssds_are_added_replaced_and_removed_under_load(site):
     model, server = serve(site, 3)
