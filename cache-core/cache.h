@@ -100,7 +100,6 @@ struct cache {
     struct volume *volumes[MAX_VOLUMES];
     struct list volume_list;
     uint32_t volume_count;
-    uint32_t ordered_volumes;
     uint32_t delta_volumes;
     uint32_t *order_places;
     uint64_t routed_blocks;

@@ -291,6 +291,20 @@ static int refuse_stale(struct assembly *assembly)
                      assembly->newest->device->path);
 }
 
+/* What this host once declared void may since have been filled by a server that took over. */
+static int refuse_void_of_another(struct assembly *assembly)
+{
+    const struct owner *last = &assembly->array->superblock.owner;
+
+    if ((!assembly->past->all_void && !assembly->past->clean_void) || !last->host[0] ||
+        strcmp(last->host, assembly->setup->owner.host) == 0)
+        return 0;
+    return error_set(assembly->error, ESTALE,
+                     "this host went on without the array, but %s served it last; use another "
+                     "state-dir= to keep what that cached, or `larder format --force` to drop it",
+                     last->host);
+}
+
 /* A log that the array does not know takes the place of the one that it had. */
 static int seat_new_log(struct assembly *assembly)
 {
@@ -326,8 +340,15 @@ int array_open(const struct array_setup *setup, struct array **opened, struct ar
                struct error *error)
 {
     static int (*const steps[])(struct assembly *) = {
-        read_ssds,    read_log,     unlock,      adopt_newest,
-        seat_members, refuse_stale, check_lease, seat_new_log,
+        read_ssds,
+        read_log,
+        unlock,
+        adopt_newest,
+        seat_members,
+        refuse_stale,
+        refuse_void_of_another,
+        check_lease,
+        seat_new_log,
     };
     struct assembly *assembly = calloc(1, sizeof(*assembly));
     struct array *array = calloc(1, sizeof(*array));

@@ -26,6 +26,16 @@ static bool rehome_strip(struct cache *cache, struct buffer *buffer, struct layo
     return layout_strip_members(draft, position) != held;
 }
 
+static int weakest_strip(const struct cache *cache, const struct layout *layout)
+{
+    int weakest = MAX_MEMBERS;
+    for (uint32_t i = 0; i < layout->strips; i++) {
+        int tolerance = layout_strip_tolerance(layout, i, cache->topology.readable);
+        weakest = tolerance < weakest ? tolerance : weakest;
+    }
+    return weakest;
+}
+
 /* A container's staged strips are its last ones, so the very last stands for them all. */
 static void rehome_container(struct cache *cache, struct container *container)
 {
@@ -38,24 +48,27 @@ static void rehome_container(struct cache *cache, struct container *container)
     draft->parity = 0;
     for (uint32_t i = 0; i < draft->strips; i++) {
         struct buffer *buffer = buffer_of(cache, container->strips[i]);
-        if (buffer) {
-            buffer->parity_due = false;
+        if (buffer)
             changed |= rehome_strip(cache, buffer, draft);
-        }
     }
     if (!changed)
         return;
 
     draft->round = commit_open_round(cache);
-    if (container_set_layout(cache, container, draft)) {
+    /* Where there is no room for the copies, what is left of the parity does more. */
+    if ((container->layout->parity &&
+         weakest_strip(cache, draft) < weakest_strip(cache, container->layout)) ||
+        container_set_layout(cache, container, draft)) {
         placement_undo(cache->array, draft, container->layout);
         return;
     }
     container->sealed_round = draft->round;
     for (uint32_t i = 0; i < draft->strips; i++) {
         struct buffer *buffer = buffer_of(cache, container->strips[i]);
-        if (buffer)
+        if (buffer) {
             buffer->closed_round = draft->round;
+            buffer->parity_due = false;
+        }
     }
     record_place(cache, container, true);
 }

@@ -25,8 +25,7 @@ static void end(struct cache *cache, const struct draft *draft)
 
 size_t record_entry_bytes(const struct cache *cache)
 {
-    return 19 + (cache->ordered_volumes ? sizeof(uint32_t) : 0) +
-           (cache->cipher ? sizeof(struct seal) : 0);
+    return 23 + (cache->cipher ? sizeof(struct seal) : 0);
 }
 
 void record_entry(struct cache *cache, const struct entry *entry,

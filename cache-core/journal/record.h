@@ -79,7 +79,7 @@ struct record {
     };
 };
 
-/* The size of an entry in a snapshot. */
+/* The size of an entry in a snapshot, with the epoch that a checkpoint may give it at any time. */
 size_t record_entry_bytes(const struct cache *cache);
 
 /* `succession` is NULL for a slot whose data has not changed. */

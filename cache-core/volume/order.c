@@ -12,7 +12,6 @@ struct item {
 };
 
 struct order {
-    struct cache *cache;
     uint32_t *places;
     struct item *ring;
     uint32_t capacity; /* a power of two */
@@ -44,8 +43,7 @@ struct order *order_create(struct cache *cache)
     struct order *order = order_places(cache) ? calloc(1, sizeof(*order)) : NULL;
     if (!order)
         return NULL;
-    *order = (struct order){.cache = cache, .places = cache->order_places};
-    cache->ordered_volumes++;
+    *order = (struct order){.places = cache->order_places};
     return order;
 }
 
@@ -53,7 +51,6 @@ void order_free(struct order *order)
 {
     if (!order)
         return;
-    order->cache->ordered_volumes--;
     free(order->ring);
     free(order);
 }

@@ -105,6 +105,45 @@ static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void *
     world_destroy(world);
 }
 
+static void a_full_array_keeps_the_parity_of_staged_data_that_it_cannot_mirror(void **state)
+{
+    (void)state;
+    for (uint32_t trial = 1; trial <= 8; trial++) {
+        struct shape shape = lazy_shape(4);
+
+        shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+        shape.options.dirty_limit_percent = 100;
+        shape.volumes[0].size_bytes = 16 * MIB;
+
+        struct world *world = serve(&shape);
+        write_and_flush(world->volumes, (struct range){0, 16 * MIB});
+        assert_true(admin_drain(world->volumes));
+        /* Clean data takes up the room that the drain has freed. */
+        engine_prefetch(world->volumes->handle, 16 * MIB, 0);
+        write_and_flush(world->volumes, (struct range){0, trial * BLOCK_BYTES});
+        write_blocks(world->volumes, (struct range){MIB, trial * 24 * KIB});
+        lose_disk(world, trial % 4);
+        write_and_flush(world->volumes, (struct range){0, BLOCK_BYTES});
+        assert_true(status_of(world).classes[CLASS_DIRTY].tolerated_failures >= 1);
+        assert_int_equal(audit_lost(world->volumes), 0);
+        world_destroy(world);
+    }
+}
+
+static void an_array_that_another_host_served_last_is_not_voided(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    stop(world);
+    world->host.facts[0].facts.abandoned_epoch = UINT64_MAX;
+    world->host.owner.host[0] ^= 1;
+    assert_open_refused(world, "served it last");
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -112,6 +151,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(staged_writes_survive_a_kill_after_the_array_has_grown),
         cmocka_unit_test(the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only),
         cmocka_unit_test(a_block_destaged_during_a_failing_read_comes_from_the_backend),
+        cmocka_unit_test(a_full_array_keeps_the_parity_of_staged_data_that_it_cannot_mirror),
+        cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
     };
 
     cases_start(argc, argv);
