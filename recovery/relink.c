@@ -114,6 +114,9 @@ static bool survives(const struct replay *replay, const struct volume *volume,
 {
     if (!volume || !entry->mask || replay->past.all_void)
         return false;
+    /* A delta log that has lost its newest changes looks whole, and would make parity wrong. */
+    if (replay->damaged && key_space(entry->key) == SPACE_SHELF)
+        return false;
     if (entry->flags & ENTRY_DIRTY)
         return (entry->flags & ENTRY_LIVE) ||
                (volume->order && key_space(entry->key) == SPACE_DATA);

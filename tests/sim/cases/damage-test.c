@@ -91,6 +91,32 @@ static void salvage_keeps_what_follows_the_damage(void **state)
     world_destroy(world);
 }
 
+static void salvage_trusts_no_deltas(void **state)
+{
+    struct shape shape = lazy_shape(1);
+
+    (void)state;
+    shape.features |= FEATURE_RAID;
+    shape.volumes[0].options.mode = MODE_WRITETHROUGH;
+    shape.volumes[0].options.delta_sync = true;
+    struct world *world = serve(&shape);
+    /* A drain finishes the first resync, before which nothing is deferred. */
+    assert_int_equal(engine_drain(world->volumes->handle, NULL, NULL), 0);
+    write_and_flush(world->volumes, data);
+    uint64_t offset = commit_often(world, COMMITS - 2);
+    assert_true(volume_status_of(world->volumes).delta.deltas > 0);
+
+    cut_power(world);
+    disk_corrupt(world->slots[0].disk, 1, offset);
+    assert_open_refused(world, "journal");
+    world->options.salvage = true;
+    world->past_tolerance = true;
+    world_start(world);
+    assert_int_equal(volume_status_of(world->volumes).delta.deltas, 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 static void either_superblock_may_be_damaged(void **state)
 {
     (void)state;
@@ -272,6 +298,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off),
         cmocka_unit_test(salvage_keeps_what_follows_the_damage),
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_superblocks),
+        cmocka_unit_test(salvage_trusts_no_deltas),
         cmocka_unit_test(either_superblock_may_be_damaged),
         cmocka_unit_test(a_newer_format_is_refused_untouched),
         cmocka_unit_test(an_ssd_of_another_array_is_refused_untouched),
