@@ -353,3 +353,19 @@ int engine_attach(struct engine *engine, const struct volume_setup *setup, struc
         *volume = attachment.volume;
     return err;
 }
+
+int engine_distrust_backend(struct volume *volume, struct error *error)
+{
+    struct cache *cache = volume->cache;
+    struct change change = {.span = span_of(volume->device.size_bytes, 0)};
+
+    array_note_change(cache->array);
+    LOCK_SCOPE(&cache->mutex);
+    int err = backend_begin_change(volume, &change);
+    if (!err) {
+        blocks_drop_if(cache, is_clean_of, volume);
+        err = commit_all(cache);
+        backend_end_change(volume, &change);
+    }
+    return err ? engine_explain(err, error) : 0;
+}

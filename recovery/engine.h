@@ -95,6 +95,10 @@ int engine_list_lost(struct volume *volume,
 /* Serves the backend's older data for every lost range from now on. Durable on return. */
 int engine_accept_lost(struct volume *volume, struct error *error);
 
+/* Comes before a change that reaches the backend past the cache, and durably drops the volume's
+ * clean blocks. */
+int engine_distrust_backend(struct volume *volume, struct error *error);
+
 /* Removes the tags of each source in the bit mask `replace_sources`, then lays `tags` over what is
  * left, in order. A tag that sets nothing clears its range. Durable on return. */
 int engine_tag(struct volume *volume, const struct tag *tags, size_t count,

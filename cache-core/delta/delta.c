@@ -289,9 +289,7 @@ int delta_drain(struct delta *delta)
     int err = cleaner_clean_all(delta);
     if (!err)
         err = raid_resync(delta->raid);
-    if (!err)
-        err = raid_lower_intents(delta->raid);
-    return err ? err : device_flush(&delta->device);
+    return err ? err : raid_lower_intents(delta->raid);
 }
 
 struct delta_status delta_status(struct delta *delta)

@@ -51,7 +51,8 @@ int delta_patch(struct delta *delta, uint64_t block, void *base);
 /* The cleaner. Does a bounded piece of work, and returns false if there was none to do. */
 bool delta_step(struct delta *delta, bool idle);
 
-/* Returns once the parity of everything written before the call is current and flushed. */
+/* Returns once the parity of everything written before the call is current and flushed. Writes
+ * that the members have dropped are still for the device's next flush to report. */
 int delta_drain(struct delta *delta);
 
 struct delta_status {

@@ -288,9 +288,9 @@ const struct command format_raid_command = {
     .name = "format-raid",
     .usage = "--level 5|6 [OPTION...] DEVICE...",
     .summary = "make a RAID-5 or RAID-6 backend",
-    .description = "Makes a RAID of 3 to 16 disks (RAID-6 needs 4), named member0, member1 and so "
-                   "on in the order given. Serve it with member=DEVICE for each. On used disks, "
-                   "parity is made right in the background once the RAID is served.\n"
+    .description = "Makes a RAID of 3 to 16 disks, named member0, member1 and so on in the order "
+                   "given. Serve it with member=DEVICE for each. On used disks, parity is made "
+                   "right in the background once the RAID is served.\n"
                    "Every device is checked before any is changed.",
     .example = "larder format-raid --level 5 /dev/sdb /dev/sdc /dev/sdd",
     .options =

@@ -57,7 +57,7 @@ static bool counts_in(const struct raid_header *judge, const struct raid_header 
     return seat->disk_id == header->disk_id && seat->state != SEAT_OUT;
 }
 
-/* Only the two halves of a four-member RAID-6 can each serve without the other. */
+/* Only a RAID-6 of three or four members has parts that can each serve without the other. */
 static bool have_diverged(const struct raid_header *a, const struct raid_header *b)
 {
     if (a->layout.members > 2 * a->layout.parities || !a->generation || !b->generation)

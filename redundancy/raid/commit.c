@@ -78,7 +78,10 @@ static bool allows_deferral(struct raid *raid, uint64_t row)
 {
     LOCK_SCOPE(&raid->mutex);
     const struct region *region = &raid->regions[layout_region(&raid->layout, row)];
-    return !members_short(raid) && !region->unsynced && !region->damaged;
+
+    /* Until the client knows that writes were dropped, it may be wrong about a block's contents. */
+    return !members_short(raid) && !region->unsynced && !region->damaged &&
+           raid->flush_losses_heeded == raid->flush_losses;
 }
 
 /* A deferred write holds its region's intent as an update of one row does. */

@@ -15,10 +15,9 @@ static int check_request(const struct raid_format_request *request, uint64_t chu
     if (request->level != 5 && request->level != 6)
         return error_set(error, EINVAL, "there is no RAID level %u; choose 5 or 6", request->level);
 
-    uint32_t least = RAID_MIN_MEMBERS + request->level - 5;
-    if (request->member_count < least || request->member_count > RAID_MAX_MEMBERS)
-        return error_set(error, EINVAL, "RAID-%u takes %u to %d members, not %u", request->level,
-                         least, RAID_MAX_MEMBERS, request->member_count);
+    if (request->member_count < RAID_MIN_MEMBERS || request->member_count > RAID_MAX_MEMBERS)
+        return error_set(error, EINVAL, "RAID-%u takes %d to %d members, not %u", request->level,
+                         RAID_MIN_MEMBERS, RAID_MAX_MEMBERS, request->member_count);
 
     if (chunk_bytes < BLOCK_BYTES || chunk_bytes > MIB || (chunk_bytes & (chunk_bytes - 1)))
         return error_set(error, EINVAL,

@@ -72,7 +72,7 @@ static bool decode_layout(struct decoder *in, struct raid_layout *layout)
     layout->data_offset = get_u64(in);
 
     if (layout->parities < 1 || layout->parities > RAID_MAX_PARITY ||
-        layout->members < layout->parities + 2 || layout->members > RAID_MAX_MEMBERS)
+        layout->members < RAID_MIN_MEMBERS || layout->members > RAID_MAX_MEMBERS)
         return false;
     if (mask_count(layout->chunk_rows) != 1 || layout->chunk_rows > MAX_CHUNK_ROWS)
         return false;

@@ -25,7 +25,7 @@ struct raid_header {
     uint64_t disk_id;
     uint64_t generation;
     uint64_t floor_generation; /* every member that is not out has reached this one */
-    uint64_t stamp;            /* changes in each run that writes data */
+    uint64_t stamp;            /* rises in each run that writes data */
     uint64_t salt;             /* of the pattern that marks lost sectors */
     uint64_t journal_epoch;    /* 0: the journal is empty */
     struct keeper_mark mark;

@@ -45,6 +45,7 @@ static int raid_flush(struct device *device)
     /* The flush that met a loss may have been the RAID's own, or another client's. */
     LOCK_SCOPE(&raid->mutex);
     raid->flush_losses_reported = raid->flush_losses;
+    raid->flush_losses_heeded = max_u64(raid->flush_losses_heeded, reported);
     return !err && raid->flush_losses != reported ? -EIO : err;
 }
 

@@ -12,7 +12,7 @@
 #include "redundancy/array-setup.h"
 
 enum {
-    RAID_MIN_MEMBERS = 3, /* RAID-6 takes one more */
+    RAID_MIN_MEMBERS = 3,
     RAID_MAX_MEMBERS = 16,
     RAID_MAX_PARITY = 2,
 };

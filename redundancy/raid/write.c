@@ -298,7 +298,7 @@ void write_note_client(struct raid *raid)
     LOCK_SCOPE(&raid->mutex);
     if (!raid->stamped) {
         raid->stamped = true;
-        runtime_random(raid->runtime, &raid->stamp, sizeof(raid->stamp));
+        raid->stamp++;
         require_header(raid);
     }
 }

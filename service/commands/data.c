@@ -116,6 +116,7 @@ static int handle_lost(struct call *call, struct served_volume *volume, json_t *
 {
     struct volume *cached = volume->front.cached;
     int err = cached ? engine_list_lost(cached, add_lost_range, entry) : 0;
+    uint64_t lost_in_cache_bytes = json_u64_at(entry, "lost_bytes");
     if (!err && volume->raid)
         err = raid_list_lost(volume->raid, add_lost_range, entry);
     if (err)
@@ -124,7 +125,12 @@ static int handle_lost(struct call *call, struct served_volume *volume, json_t *
         return 0;
 
     err = cached ? engine_accept_lost(cached, call->error) : 0;
-    return err || !volume->raid ? err : raid_accept_lost(volume->raid, call->error);
+    if (err || json_u64_at(entry, "lost_bytes") == lost_in_cache_bytes)
+        return err;
+
+    /* A delta against a cached copy of a block that is now zeros would make parity wrong. */
+    err = cached ? engine_distrust_backend(cached, call->error) : 0;
+    return err ? err : raid_accept_lost(volume->raid, call->error);
 }
 
 int command_lost(struct call *call)

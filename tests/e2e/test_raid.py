@@ -227,6 +227,17 @@ def test_stale_members_started_without_their_array_are_resynced(site):
     rig.model.verify(rig.bare(without=(0,)).connect())
 
 
+def test_writes_to_the_members_without_their_array_are_noticed(site):
+    rig = Rig(site)
+    rig.model.read_blocks(rig.client, 0, rig.model.size)
+    rig.server.stop()
+    bare = rig.bare()
+    rig.model.write(bare.connect(), MIB, BLOCK)
+    bare.stop()
+    rig.start()
+    rig.model.verify(rig.client)
+
+
 def test_stale_stripes_are_put_right_after_a_power_cut(site):
     rig = Rig(site)
     flushed = rig.cut_power()
@@ -256,6 +267,40 @@ def test_without_delta_sync_such_a_member_gives_eio_until_the_loss_is_accepted(s
 
     rig.server.larder("lost", "--accept")
     assert rig.server.status()["lost_bytes"] == 0
+    assert not any(error_of(rig.client.pread, BLOCK, offset) for offset in lost)
+
+
+def test_accepting_a_loss_leaves_no_cached_block_to_make_a_delta_against(site):
+    rig = Rig(site)
+    rig.model.read_blocks(rig.client, 0, rig.model.size)
+    rig.server.fault("member0", "fail")
+    rig.server.fault("member1", "read-error range=512K+64K")
+    rig.members[0] = site.disk("new", 2 * MIB)
+    rig.server.larder("replace", "member0", rig.members[0])
+    rig.server.larder("wait")
+    rig.server.fault("member1", "clear")
+    lost = rig.server.control("lost")["volumes"][0]["ranges"]
+    assert lost
+
+    rig.server.larder("lost", "--accept")
+    for offset, size in lost:
+        rig.model.data[offset:offset + size] = bytes(size)
+    rig.model.verify(rig.client)
+    rig.change_blocks(rig.model.size)
+    rig.server.larder("drain")
+    rig.assert_parity_is_current(without=(2,))
+
+
+def test_a_loss_on_the_raid_can_be_accepted_with_no_ssd_left(site):
+    rig = Rig(site)
+    flushed = rig.cut_power()
+    rig.members[1].unlink()
+    rig.start()
+    for i in range(3):
+        rig.server.fault(f"ssd{i}", "fail")
+    lost = rig.blocks_lost_in_the_cut(flushed)
+    assert lost
+    rig.server.larder("lost", "--accept")
     assert not any(error_of(rig.client.pread, BLOCK, offset) for offset in lost)
 
 

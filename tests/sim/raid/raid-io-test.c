@@ -18,7 +18,7 @@ static void every_width_serves_without_as_many_members_as_it_has_parities(void *
 {
     (void)state;
     for (uint32_t level = 5; level <= 6; level++) {
-        for (uint32_t members = level - 2; members <= RAID_MAX_MEMBERS; members++) {
+        for (uint32_t members = RAID_MIN_MEMBERS; members <= RAID_MAX_MEMBERS; members++) {
             struct rig *rig =
                 serve((struct rig_shape){level, members, 8 * KIB, 128 * KIB, 0, 0, 0});
 

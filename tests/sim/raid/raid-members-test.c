@@ -114,21 +114,85 @@ static void wrong_sets_of_members_are_refused_untouched(void **state)
     rig_destroy(rig);
 }
 
-static void halves_that_were_each_written_alone_are_refused(void **state)
+static void assert_diverged_halves_refused(uint32_t members)
 {
-    (void)state;
-    struct rig_shape shape = {6, 4, 16 * KIB, 64 * KIB, 0, false, 0};
+    struct rig_shape shape = {6, members, 16 * KIB, 64 * KIB, 0, false, 0};
     struct rig *rig = rig_create(&shape);
 
     for (uint32_t half = 0; half < 2; half++) {
-        for (uint32_t i = 0; i < 4; i++)
+        for (uint32_t i = 0; i < members; i++)
             rig->disks[i]->faults.down = i / 2 == half;
         rig_start(rig);
         assert_int_equal(rig_write(rig, blocks(0, 1)), 0);
         assert_int_equal(rig_stop(rig), 0);
     }
-    rig->disks[2]->faults.down = rig->disks[3]->faults.down = false;
+    rig->disks[2]->faults.down = rig->disks[members - 1]->faults.down = false;
     assert_open_refused(rig, "each been written without the other");
+    rig_destroy(rig);
+}
+
+static void halves_that_were_each_written_alone_are_refused(void **state)
+{
+    (void)state;
+    assert_diverged_halves_refused(3);
+    assert_diverged_halves_refused(4);
+}
+
+/* Members drop a write to block 0. The RAID's own flush meets that, and it resyncs by itself. */
+static struct rig *serve_after_a_dropped_write(uint8_t *written)
+{
+    struct rig *rig = serve(usual_shape(5, 100));
+
+    dice_fill(written, BLOCK_BYTES);
+    assert_int_equal(device_write(rig->device, written, BLOCK_BYTES, 0), 0);
+    for (uint32_t i = 0; i < rig->shape.members; i++)
+        disk_reset(rig->disks[i]);
+    disk_corrupt(rig->disks[member_of(rig, 0)], BLOCK_BYTES, member_offset_of(rig, 0));
+    assert_int_equal(raid_flush_members(rig->raid), -EIO);
+    assert_int_equal(raid_wait(rig->raid, NULL, NULL), 0);
+    return rig;
+}
+
+static void no_delta_is_made_against_what_the_members_may_have_dropped(void **state)
+{
+    (void)state;
+    uint8_t cached[BLOCK_BYTES];
+    uint8_t data[BLOCK_BYTES] = {1};
+    struct rig *rig = serve_after_a_dropped_write(cached);
+
+    assert_int_equal(delta_write(rig->delta, 0, cached, data), 0);
+    assert_int_equal(device_flush(rig->device), -EIO);
+    assert_int_equal(delta_drain(rig->delta), 0);
+    assert_parity_right(rig);
+
+    assert_int_equal(device_flush(rig->device), 0);
+    assert_int_equal(delta_write(rig->delta, 0, data, cached), 0);
+    assert_int_equal(delta_status(rig->delta).deferred_writes, 1);
+    rig_destroy(rig);
+}
+
+static void a_drain_leaves_dropped_writes_for_the_next_flush_to_report(void **state)
+{
+    (void)state;
+    uint8_t written[BLOCK_BYTES];
+    struct rig *rig = serve_after_a_dropped_write(written);
+
+    delta_drain(rig->delta);
+    assert_int_equal(device_flush(rig->device), -EIO);
+    rig_destroy(rig);
+}
+
+static void the_stamp_rises_in_every_run_that_writes(void **state)
+{
+    (void)state;
+    struct rig *rig = serve(usual_shape(5, 0));
+
+    for (int run = 0; run < 20; run++) {
+        uint64_t stamp = device_identify(rig->device).stamp;
+        assert_int_equal(rig_write(rig, blocks(7, 1)), 0);
+        restart(rig);
+        assert_true(device_identify(rig->device).stamp > stamp);
+    }
     rig_destroy(rig);
 }
 
@@ -346,8 +410,8 @@ static void impossible_shapes_are_refused(void **state)
     (void)state;
     assert_plan_refused(4, 4, 0, GIB, "choose 5 or 6");
     assert_plan_refused(5, 2, 0, GIB, "3 to 16 members");
-    assert_plan_refused(6, 3, 0, GIB, "4 to 16 members");
-    assert_plan_refused(6, 17, 0, GIB, "4 to 16 members");
+    assert_plan_refused(6, 2, 0, GIB, "3 to 16 members");
+    assert_plan_refused(6, 17, 0, GIB, "3 to 16 members");
     assert_plan_refused(5, 3, 12 * KIB, GIB, "power of two");
     assert_plan_refused(5, 3, 2 * MIB, GIB, "power of two");
     assert_plan_refused(5, 3, 0, 256 * KIB, "needs at least");
@@ -362,6 +426,9 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_newer_version_or_an_unknown_feature_is_refused_untouched),
         cmocka_unit_test(wrong_sets_of_members_are_refused_untouched),
         cmocka_unit_test(halves_that_were_each_written_alone_are_refused),
+        cmocka_unit_test(no_delta_is_made_against_what_the_members_may_have_dropped),
+        cmocka_unit_test(a_drain_leaves_dropped_writes_for_the_next_flush_to_report),
+        cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_headers),

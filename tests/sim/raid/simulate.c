@@ -298,7 +298,7 @@ static struct rig_shape random_shape(void)
         .preempt_one_in = DICE_PICK(0, 5, 50),
     };
 
-    shape.members -= shape.level == 5 && dice_one_in(3);
+    shape.members -= dice_one_in(3);
     shape.data_bytes = max_u64(DICE_PICK(64, 128) * KIB, 2 * shape.chunk_bytes);
     TRACE("RAID-%u of %u, chunks of %lu, a shelf of %lu pages, delta-sync=%d", shape.level,
           shape.members, shape.chunk_bytes, shape.budget_pages, shape.delta_sync);
