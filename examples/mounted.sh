@@ -22,9 +22,12 @@ serve_disk() {
     start_server "${serve[@]}"
 }
 
+# With a drive's own sector size, what is made on the device also works on the drained drive.
 attach_disk() {
+    local sector_bytes=512
+    [[ ! -b disk.img ]] || sector_bytes=$(blockdev --getss disk.img)
     rm -f attached
-    background larder attach "$device" >attached 2> >(tee attach.log >&2)
+    background larder attach --sector-size "$sector_bytes" "$device" >attached 2> >(tee attach.log >&2)
     attacher=$!
     wait_for "$attacher" test -s attached
 }

@@ -19,6 +19,7 @@
 #include "cli/notify.h"
 #include "common/log.h"
 #include "common/runtime.h"
+#include "common/units.h"
 
 #define DEVICE_PREFIX "/dev/nbd"
 
@@ -48,6 +49,7 @@ struct attacher {
     struct server server;
     struct nbd_driver driver;
     uint64_t connections;
+    uint64_t sector_bytes;
     uint64_t patience_s;
     struct attachment attachments[MAX_ATTACHMENTS];
     uint32_t count;
@@ -77,10 +79,14 @@ static bool parse_operand(char *operand, struct attachment *attachment)
 static int parse_arguments(const struct invocation *call, struct attacher *attacher)
 {
     attacher->connections = 1;
+    attacher->sector_bytes = SECTOR_BYTES;
     attacher->patience_s = DEFAULT_PATIENCE_S;
     if (option_number(call, "connections", 1, MAX_NBD_SOCKETS, &attacher->connections) ||
+        option_size(call, "sector-size", &attacher->sector_bytes) ||
         option_number(call, "reconnect-timeout", 1, 86400, &attacher->patience_s))
         return EXIT_USAGE;
+    if (attacher->sector_bytes != SECTOR_BYTES && attacher->sector_bytes != BLOCK_BYTES)
+        return fail_usage(call, "--sector-size must be 512 or 4096");
 
     attacher->count = call->operand_count ? call->operand_count : 1;
     attacher->attachments[0].index = ANY_NBD_INDEX;
@@ -121,7 +127,7 @@ static int make_device(struct attacher *attacher, struct attachment *attachment,
     if (err)
         return err;
     err = nbd_driver_attach(&attacher->driver, &attachment->index, served->identity, &sockets,
-                            attacher->patience_s);
+                            attacher->sector_bytes, attacher->patience_s);
     export_close_sockets(&sockets);
     if (err == -EPERM)
         return error_set(error, EPERM, "only root can make a block device; use sudo");
@@ -319,6 +325,7 @@ const struct command attach_command = {
     .options =
         (const struct command_option[]){
             {"connections", "N", "sockets for each device (default 1)", 'C'},
+            {"sector-size", "BYTES", "512 (the default), or 4096 for a 4Kn backend", 0},
             {"reconnect-timeout", "SECONDS",
              "how long requests wait for the server before they fail (default 600)", 0},
             {0},

@@ -75,14 +75,14 @@ static void put_connection(struct netlink_message *request, const char *identity
 }
 
 int nbd_driver_attach(struct nbd_driver *driver, uint32_t *index, const char *identity,
-                      const struct nbd_sockets *sockets, uint64_t patience_s)
+                      const struct nbd_sockets *sockets, uint64_t sector_bytes, uint64_t patience_s)
 {
     struct netlink_message request, reply;
     netlink_begin(&request, driver->family, NBD_CMD_CONNECT);
     if (*index != ANY_NBD_INDEX)
         netlink_put_u32(&request, NBD_ATTR_INDEX, *index);
-    netlink_put_u64(&request, NBD_ATTR_SIZE_BYTES, round_down(sockets->size_bytes, SECTOR_BYTES));
-    netlink_put_u64(&request, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_BYTES);
+    netlink_put_u64(&request, NBD_ATTR_SIZE_BYTES, round_down(sockets->size_bytes, sector_bytes));
+    netlink_put_u64(&request, NBD_ATTR_BLOCK_SIZE_BYTES, sector_bytes);
     netlink_put_u64(&request, NBD_ATTR_SERVER_FLAGS, sockets->flags);
     /* With no time-out, the kernel never gives up a lone socket because a request is slow. */
     netlink_put_u64(&request, NBD_ATTR_TIMEOUT, 0);

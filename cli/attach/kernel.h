@@ -37,7 +37,8 @@ void nbd_driver_close(struct nbd_driver *driver);
 /* Makes /dev/nbd`*index`, or a free device for ANY_NBD_INDEX. The kernel keeps references of its
  * own to the sockets. Requests fail once it has had none for `patience_s`. */
 int nbd_driver_attach(struct nbd_driver *driver, uint32_t *index, const char *identity,
-                      const struct nbd_sockets *sockets, uint64_t patience_s);
+                      const struct nbd_sockets *sockets, uint64_t sector_bytes,
+                      uint64_t patience_s);
 /* Replaces dead sockets. The kernel drops those that it has no use for. */
 int nbd_driver_refill(struct nbd_driver *driver, uint32_t index, const char *identity,
                       const struct nbd_sockets *sockets);

@@ -94,7 +94,12 @@ class FileSystem:
     def metadata(self):
         """Gives the place of each kind, in the order of their claims on the budget."""
         layout = self.debugfs("stats")
-        groups = tool("dumpe2fs", f"{self.image}?offset={self.offset}")
+        # From 1.47.2 on, dumpe2fs takes no offset.
+        alone = f"{self.image}.alone"
+        tool("dd", f"if={self.image}", f"of={alone}", "bs=64k", "iflag=skip_bytes",
+             f"skip={self.offset}", "conv=sparse")
+        groups = tool("dumpe2fs", alone)
+        os.unlink(alone)
         superblocks = [block for first, last in re.findall(
             r"(?:superblock|Group descriptors?) at (\d+)(?:-(\d+))?", groups)
             for block in range(int(first), int(last or first) + 1)]
