@@ -70,6 +70,7 @@ struct array {
     struct superblock superblock;
     bool members_changed; /* since the last publication, so the epoch must rise */
     bool unpublished;
+    bool holds_void;           /* the journal still has what the facts call void; the leader's */
     bool found_copies_flushed; /* of the superblock; the leader's */
     bool claims_finished;      /* the pools know which chunks the journal points at */
     struct ring ring;

@@ -168,6 +168,7 @@ static int adopt_newest(struct assembly *assembly)
                          strerror(-err));
     assembly->past->all_void = array->facts.abandoned_epoch >= superblock->epoch;
     assembly->past->clean_void = array->facts.clean_void_epoch >= superblock->epoch;
+    array->holds_void = assembly->past->all_void || assembly->past->clean_void;
     return 0;
 }
 

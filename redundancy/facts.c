@@ -41,9 +41,15 @@ uint64_t array_reserve_epoch(struct array *array, uint64_t current)
 {
     struct array_facts facts = begin_edit(array);
     facts.highest_epoch = max_u64(facts.highest_epoch, current) + 1;
+    /* A later epoch would end the void, so the void goes along until the journal is rid of it. */
+    if (array->holds_void && facts.abandoned_epoch >= current)
+        facts.abandoned_epoch = max_u64(facts.abandoned_epoch, facts.highest_epoch);
+    if (array->holds_void)
+        facts.clean_void_epoch = max_u64(facts.clean_void_epoch, facts.highest_epoch);
+
     /* Without the record, SSDs that were served apart are refused together instead of sorted. */
-    (void)end_edit(array, &facts);
-    return facts.highest_epoch;
+    int err = end_edit(array, &facts);
+    return err && array->holds_void ? current : facts.highest_epoch;
 }
 
 static void record_written_members(struct array *array)
@@ -107,6 +113,7 @@ int array_clear_void(struct array *array, struct error *error)
     uint64_t epoch = array->superblock.epoch;
     bool applies = facts.abandoned_epoch >= epoch || facts.clean_void_epoch >= epoch;
     array->members_changed |= applies;
+    array->holds_void = false;
     pthread_mutex_unlock(&array->mutex);
 
     /* The void ends with the epochs used so far, and the array moves on to a later one. */

@@ -273,6 +273,36 @@ static void a_blank_log_does_not_inherit_the_old_log_s_copies(void **state)
     world_destroy(world);
 }
 
+/* Returns false if the start makes fewer writes than `cut`. */
+static bool cut_start_after_passing_through(uint64_t cut)
+{
+    struct world *world = serve_until_every_ssd_fails(true);
+
+    write_and_flush(world->volumes, data);
+    cut_power(world);
+    /* A missing member makes the start raise the epoch. */
+    return_disk(world, 1);
+    world->host.crash_at_write = world->host.writes + cut;
+    world_start(world);
+
+    bool crashed = world_dead(world);
+    cut_power(world);
+    /* Attaching compares samples with the backend, which would often hide the mistake. */
+    assert_int_equal(world_open(world, NULL), 0);
+    assert_int_equal(status_of(world).cached_bytes, 0);
+    assert_int_equal(world_attach(world->volumes, NULL), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+    return crashed;
+}
+
+static void ssds_that_were_left_behind_stay_void_through_an_interrupted_start(void **state)
+{
+    (void)state;
+    for (uint64_t cut = 1; cut_start_after_passing_through(cut); cut++)
+        continue;
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -285,6 +315,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(with_no_ssd_and_dirty_data_writes_fail_until_the_loss_is_accepted),
         cmocka_unit_test(remove_refuses_the_only_home_of_absent_dirty_data),
         cmocka_unit_test(a_spare_takes_over_by_itself),
+        cmocka_unit_test(ssds_that_were_left_behind_stay_void_through_an_interrupted_start),
         cmocka_unit_test(the_log_serves_no_hits),
         cmocka_unit_test(a_blank_log_does_not_inherit_the_old_log_s_copies),
         cmocka_unit_test(the_array_starts_from_the_log_alone),
