@@ -222,7 +222,7 @@ static int redo_deferred(struct replay *replay, const struct delta_entry *entry)
     /* The block of a member that is out is whatever parity and the newest delta make it. */
     int err = raid_read_cell(delta->raid, cell, found);
     if (err == -ENODEV)
-        return 0;
+        return delta->device.read_only ? 0 : raid_skip_write(delta->raid);
     if (!err)
         err = work_out_newest(replay, entry, memcpy(newest, found, BLOCK_BYTES));
     if (!err && memcmp(newest, found, BLOCK_BYTES) == 0)

@@ -61,6 +61,11 @@ int raid_write_cell(struct raid *raid, struct cell cell, const void *block)
     return err ? err : members_write(raid, &request, 1);
 }
 
+int raid_skip_write(struct raid *raid)
+{
+    return sync_before_writing(raid);
+}
+
 /* Under another mark, an intent would promise what the log does not hold. */
 static void set_mark(struct raid *raid, struct keeper_mark mark, const bool *accounted)
 {

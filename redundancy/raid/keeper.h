@@ -90,6 +90,9 @@ void raid_claim(struct raid *raid, struct keeper_mark mark, bool accounted[MAX_R
 int raid_read_cell(struct raid *raid, struct cell cell, void *block);
 int raid_write_cell(struct raid *raid, struct cell cell, const void *block);
 
+/* Takes the place of a write to a member that is out, which then cannot return as it is. */
+int raid_skip_write(struct raid *raid);
+
 /* Computes a row's parity from its data. Blocks of members that are out are lost. */
 int raid_resync_row(struct raid *raid, uint64_t row);
 

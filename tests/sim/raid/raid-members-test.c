@@ -182,6 +182,37 @@ static void a_drain_leaves_dropped_writes_for_the_next_flush_to_report(void **st
     rig_destroy(rig);
 }
 
+static struct rig *serve_guarded(void)
+{
+    return serve((struct rig_shape){5, 3, 16 * KIB, 64 * KIB, 100, true, 0});
+}
+
+static void change_a_block(struct rig *rig)
+{
+    if (!rig_change(rig, blocks(0, 1)))
+        rig_change(rig, blocks(0, 1));
+}
+
+static void assert_stable_as_its_member_leaves_and_returns(struct rig *rig)
+{
+    lose_member(rig, 0);
+    rig_start(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+    rig_crash(rig, CRASH_KILL);
+    rig->disks[0]->faults.down = false;
+    rig_start(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+    assert_int_equal(delta_drain(rig->delta), 0);
+    assert_parity_right(rig);
+}
+
+static void a_member_absent_while_its_deferred_write_is_redone_has_missed_it(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_POWER_CUT, serve_guarded, change_a_block,
+                         assert_stable_as_its_member_leaves_and_returns);
+}
+
 static void the_stamp_rises_in_every_run_that_writes(void **state)
 {
     (void)state;
@@ -428,6 +459,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(halves_that_were_each_written_alone_are_refused),
         cmocka_unit_test(no_delta_is_made_against_what_the_members_may_have_dropped),
         cmocka_unit_test(a_drain_leaves_dropped_writes_for_the_next_flush_to_report),
+        cmocka_unit_test(a_member_absent_while_its_deferred_write_is_redone_has_missed_it),
         cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
