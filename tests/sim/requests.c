@@ -102,9 +102,12 @@ int request_flush(struct world_volume *volume)
 
     moment_t began = model_now(volume->model);
     int err = device_flush(device_of(volume));
+    bool was_owed = err == -EIO && volume->may_owe_error;
 
-    if (!end(volume, "flush", err))
+    if (!end(volume, was_owed ? "flush with an earlier process's error" : "flush",
+             was_owed ? 0 : err))
         return -ESHUTDOWN;
+    volume->flushed = true;
     model_end_flush(volume->model, began, !err);
     return err;
 }

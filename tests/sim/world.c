@@ -441,6 +441,12 @@ void world_stop(struct world *world)
         if (!err && volume->backend->ops->stop)
             err = volume->backend->ops->stop(volume->backend);
     }
+    EACH_VOLUME (volume, world) {
+        if (err == -EIO && volume->may_owe_error) {
+            scheduler_watch(NULL);
+            return;
+        }
+    }
     if (!world_command_done(world, "stop", err, NULL))
         return;
     EACH_VOLUME (volume, world)
@@ -463,6 +469,10 @@ static void free_process(struct world *world)
     if (engine)
         engine_free(engine);
     EACH_VOLUME (volume, world) {
+        volume->may_owe_error =
+            world->host.crash_kind == CRASH_KILL &&
+            (world_excuses_request(volume) || (volume->may_owe_error && !volume->flushed));
+        volume->flushed = false;
         volume->handle = NULL;
         model_kill(volume->model);
         if (volume->backend->ops->close)

@@ -41,6 +41,8 @@ struct world_volume {
     uint32_t upheavals;    /* odd during a hold or a change of settings */
     uint32_t requests;     /* running */
     uint64_t errors_at_start;
+    bool may_owe_error; /* an earlier process saw the backend fail, and no flush has ended since */
+    bool flushed;       /* in this process */
     struct range recent[RECENT_RANGES]; /* written */
     uint64_t stream_offset;
 };
