@@ -208,11 +208,12 @@ static int drop_strays(struct page_log *log)
 {
     TURN_SCOPE(readers, &log->pages);
     PAGE_LIST_SCOPE(list, log);
+    uint64_t end = log->head.number + (log->head.used_bytes > 0);
     int err = list.incomplete ? -ENOMEM : 0;
 
     for (size_t i = 0; !err && i < list.count; i++) {
         uint64_t past_tail = (list.numbers[i] - log->head.tail_page) & NUMBER_MASK;
-        if (past_tail >= log->head.number - log->head.tail_page)
+        if (past_tail >= end - log->head.tail_page)
             err = drop_page(log, list.numbers[i]);
     }
     return err;

@@ -213,6 +213,33 @@ static void a_member_absent_while_its_deferred_write_is_redone_has_missed_it(voi
                          assert_stable_as_its_member_leaves_and_returns);
 }
 
+/* The cut may take away the mark that voids the delta, which leaves only the image to do so. */
+static struct rig *cut_after_overwriting_a_delta(void)
+{
+    struct rig *rig = serve_guarded();
+
+    change_a_block(rig);
+    restart(rig);
+    assert_int_equal(rig_write(rig, blocks(0, 1)), 0);
+    rig_crash(rig, CRASH_POWER_CUT);
+    return rig;
+}
+
+static void assert_drained_parity_right(struct rig *rig)
+{
+    rig_start(rig);
+    assert_int_equal(delta_drain(rig->delta), 0);
+    assert_parity_right(rig);
+}
+
+static void a_kill_in_recovery_brings_no_void_delta_back(void **state)
+{
+    (void)state;
+    for (int round = 0; round < 8; round++)
+        crash_at_every_write(CRASH_KILL, cut_after_overwriting_a_delta, rig_start,
+                             assert_drained_parity_right);
+}
+
 static void the_stamp_rises_in_every_run_that_writes(void **state)
 {
     (void)state;
@@ -460,6 +487,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(no_delta_is_made_against_what_the_members_may_have_dropped),
         cmocka_unit_test(a_drain_leaves_dropped_writes_for_the_next_flush_to_report),
         cmocka_unit_test(a_member_absent_while_its_deferred_write_is_redone_has_missed_it),
+        cmocka_unit_test(a_kill_in_recovery_brings_no_void_delta_back),
         cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
