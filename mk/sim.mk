@@ -1,6 +1,6 @@
 # The deterministic simulator, its sweeps and its directed cases. See docs/testing.md.
 
-.PHONY: sim-programs test-sim test-sim-random test-sim-sweep test-sim-cases soak mutate
+.PHONY: sim-programs test-sim test-sim-random test-sim-seeds test-sim-sweep test-sim-cases soak mutate
 
 SIMULATE := $(BUILD)/tests/simulate
 SIM_OBJECTS := $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard tests/sim/*.c)))
@@ -25,10 +25,16 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 
 sim-programs: $(SIMULATE) $(SIM_CASES)
 
-test-sim: test-sim-random test-sim-sweep test-sim-cases ## simulate 5,000 crashes, and sweep power cuts
+test-sim: test-sim-random test-sim-seeds test-sim-sweep test-sim-cases ## simulate 5,000 crashes, and sweep power cuts
 
 test-sim-random: $(SIMULATE)
 	@$(IN_BUILD) $(SIMULATE) --crashes $(if $(SANITIZE),500,5000)
+
+# Seeds that have found a bug. A change to the engine's I/O can send one down another path, so a
+# bug whose steps can be spelt out gets a directed case instead.
+FOUND_SEEDS := 1051 1085 1135
+test-sim-seeds: $(SIMULATE)
+	@for seed in $(FOUND_SEEDS); do $(IN_BUILD) $(SIMULATE) --seed $$seed || exit; done
 
 test-sim-sweep: $(SIMULATE)
 	@$(IN_BUILD) $(SIMULATE) --sweep $(if $(SANITIZE),workload,all)

@@ -57,9 +57,11 @@ struct diagnosis rebuild_diagnose(struct cache *cache, const struct container *c
         return diagnosis;
     }
     uint32_t unreadable = container_unreadable_strips(cache, container);
-    /* While a part is missing, the rest cannot clear the doubt. */
-    diagnosis.restore = (doubted && !(unreadable && (members & ~topology->readable))) ||
-                        container_shortfall(cache, container, &draft) == SHORTFALL_CHUNKS;
+    enum shortfall shortfall = container_shortfall(cache, container, &draft);
+    /* While a part is missing, the rest cannot clear the doubt. But one that is in doubt gives up
+     * no chunk until it has been verified. */
+    bool incomplete = unreadable && (members & ~topology->readable);
+    diagnosis.restore = shortfall == SHORTFALL_CHUNKS || (doubted && (!incomplete || shortfall));
     diagnosis.refetch = has_clean_blocks(cache, container, unreadable);
     diagnosis.damaged =
         diagnosis.refetch ||

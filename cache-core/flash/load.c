@@ -49,11 +49,21 @@ static member_set doubted_members(struct cache *cache, const struct layout *layo
     return topology_doubted(&topology, layout->round);
 }
 
+/* A rebuild copies live blocks only, so a layout need not have one that has gone since it was
+ * found. Asked after the layout has been taken, this says whether that has the block. */
+static bool is_gone(struct cache *cache, const struct entry *entry)
+{
+    struct entry now;
+    LOCK_SCOPE(&cache->mutex);
+    return !block_is_still(cache, entry, &now);
+}
+
 static bool salvage(const struct load *load, uint32_t i, member_set failed)
 {
     struct cache *cache = load->cache;
     const struct entry *entry = &load->entries[i];
     const struct layout *layout = slot_container(cache, entry->slot)->layout;
+    bool gone = is_gone(cache, entry);
     struct salvage salvage = {
         .array = cache->array,
         .layout = layout,
@@ -61,7 +71,9 @@ static bool salvage(const struct load *load, uint32_t i, member_set failed)
         .row = slot_row(cache, entry->slot),
         .verify = verify_stored,
         .context = &(struct verifier){cache, entry},
-        .blameless = entry->flags & ENTRY_LOST ? UINT32_MAX : doubted_members(cache, layout),
+        .blameless =
+            gone || (entry->flags & ENTRY_LOST) ? UINT32_MAX : doubted_members(cache, layout),
+        .no_repair = gone,
     };
     salvage.failed = failed & layout_strip_members(layout, salvage.strip);
 
@@ -83,6 +95,7 @@ static void finish_run(const struct load *load, uint32_t first, const struct arr
 
         const struct layout *layout = slot_container(cache, load->entries[i].slot)->layout;
         if (!blamed && (io->result || (!(load->entries[i].flags & ENTRY_LOST) &&
+                                       !is_gone(cache, &load->entries[i]) &&
                                        !(doubted_members(cache, layout) & member_bit(io->member)))))
             array_blame(cache->array, io->member, !io->result);
         blamed = true;
