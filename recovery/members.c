@@ -187,6 +187,21 @@ int member_recognise(struct engine *engine, struct device *device)
     return member;
 }
 
+/* A member whose superblocks were destroyed comes back empty, but under its own name. */
+static int enrol_unlabelled(struct engine *engine, struct device *device, const char *domain,
+                            struct error *error)
+{
+    EACH_MEMBER (member, engine->cache->topology.out) {
+        if (member_info_of(engine, member).device != device)
+            continue;
+        int heir = enrol(engine, device, domain, (int)member, error);
+        if (heir >= 0)
+            (void)member_retire(engine, member);
+        return heir;
+    }
+    return enrol(engine, device, domain, -1, error);
+}
+
 int engine_add(struct engine *engine, struct device *device, const char *domain,
                char name[MEMBER_NAME_BYTES], struct error *error)
 {
@@ -197,7 +212,7 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
     int member = member_recognise(engine, device);
     int err = member >= 0 ? member_readmit(engine, (uint32_t)member, device, error) : 0;
     if (member < 0)
-        member = enrol(engine, device, domain, -1, error);
+        member = enrol_unlabelled(engine, device, domain, error);
     if (member >= 0)
         memcpy(name, member_info_of(engine, (uint32_t)member).name, MEMBER_NAME_BYTES);
 

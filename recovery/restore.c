@@ -83,7 +83,7 @@ static int draft_layout(struct restore *restore)
         int err = draft_once(restore);
         if (err != -ENOSPC)
             return err ? -ENOSPC : 0;
-        if (reclaim_make_room(restore->cache, true))
+        if (reclaim_make_room(restore->cache, restore->old->strips, true))
             break;
     }
     return -ENOSPC;

@@ -201,7 +201,7 @@ static int append_block(struct cache *cache, const struct append *append,
         if (err == -EAGAIN)
             err = commit_next(cache);
         else if (err == -ENOSPC)
-            err = reclaim_make_room(cache, !append->reclaiming && !append->only_if_room);
+            err = reclaim_make_room(cache, 1, !append->reclaiming && !append->only_if_room);
         else
             return err ? -ENOSPC : 0;
         if (err)

@@ -178,9 +178,10 @@ static int reclaim_one(struct reclaimer *reclaimer)
     return victim ? reclaim_container(reclaimer, victim) : -ENOSPC;
 }
 
-static member_set find_short_members(struct cache *cache)
+static member_set find_short_members(struct cache *cache, uint32_t extra_chunks)
 {
-    return chunks_short(cache->array, cache->topology.placeable, cache->limits.low_chunks);
+    return chunks_short(cache->array, cache->topology.placeable,
+                        cache->limits.low_chunks + extra_chunks);
 }
 
 static int await_retirees(struct cache *cache, uint64_t round)
@@ -202,7 +203,7 @@ static int seal_idle_streams(struct cache *cache)
     return sealed || streams_hold_sealed(cache) ? commit_all(cache) : -ENOSPC;
 }
 
-int reclaim_make_room(struct cache *cache, bool may_evict)
+int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict)
 {
     struct reclaimer *reclaimer = cache->reclaimer;
     uint64_t free_chunks = chunks_free(cache->array, cache->topology.placeable);
@@ -215,7 +216,7 @@ int reclaim_make_room(struct cache *cache, bool may_evict)
         return round ? await_retirees(cache, round) : -ENOSPC;
 
     /* Evicting up to the low mark first lets one round free several chunks. */
-    member_set short_members = find_short_members(cache);
+    member_set short_members = find_short_members(cache, chunks - 1);
     if (short_members && !reclaimer->running) {
         reclaimer->short_members = short_members;
         if (!reclaim_one(reclaimer))
@@ -239,7 +240,7 @@ bool reclaim_step(struct cache *cache)
     if (reclaimer->running || cache->state != ARRAY_UP)
         return false;
 
-    reclaimer->short_members = find_short_members(cache);
+    reclaimer->short_members = find_short_members(cache, 0);
     if ((reclaimer->short_members || policy_wants_reclaim(cache->policy)) &&
         !reclaim_one(reclaimer))
         return true;

@@ -8,9 +8,9 @@
 struct reclaimer *reclaimer_create(struct cache *cache);
 struct policy_host *reclaimer_host(struct reclaimer *reclaimer);
 
-/* For one who found no chunk: does something about it. Returns 0 if it is worth trying again, and
- * otherwise -ENOSPC or -ENODEV. */
-int reclaim_make_room(struct cache *cache, bool may_evict);
+/* For one who needs up to `chunks` on a member, and found too few: does something about it. Returns
+ * 0 if it is worth trying again, and otherwise -ENOSPC or -ENODEV. */
+int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict);
 
 /* Keeps some chunks free on every member. Returns false if there was nothing to do. */
 bool reclaim_step(struct cache *cache);
