@@ -9,6 +9,7 @@
 #include "recovery/work-list.h"
 
 #define PLAN_NS (250 * NS_PER_MS)
+#define RETRY_NS (2 * NS_PER_S)
 #define PLAN_NS_PER_CONTAINER (100 * NS_PER_US)
 
 enum {
@@ -144,8 +145,10 @@ bool heat_step(struct engine *engine)
         if (container && is_eligible(cache, container) &&
             !container_unreadable_strips(cache, container) &&
             restore_container(cache, container,
-                              &(struct restore_request){.reshape = true, .promote = true}))
+                              &(struct restore_request){.reshape = true, .promote = true})) {
             list->next = list->count;
+            heat->planned_ns = cache_now_ns(cache) + RETRY_NS;
+        }
         return true;
     }
     if (!plan_is_due(engine))

@@ -12,6 +12,7 @@
 
 #define RESURVEY_NS (200 * NS_PER_MS)
 #define SURVEY_NS_PER_CONTAINER (10 * NS_PER_US)
+#define STALLED_REST_NS (2 * NS_PER_S)
 #define PATIENCE_NS (30 * NS_PER_S)
 #define RANK_REFETCH ((uint64_t)CLASS_COUNT)
 
@@ -127,6 +128,7 @@ static void survey(struct engine *engine)
     lost_review(engine);
     cache->survey_wanted = false;
     rebuild->version = cache->topology.version;
+    cache->cramped = rebuild->stalled;
     rebuild->stalled = false;
     rebuild->incomplete = work_list_reset(&rebuild->work, end) != 0;
     if (rebuild->work.items) {
@@ -157,7 +159,9 @@ static bool survey_is_due(const struct engine *engine)
     if (rebuild->work.next < rebuild->work.count &&
         rebuild->work.items[rebuild->work.next].rank >> 48 != RANK_REFETCH)
         return false;
-    if (rebuild->waiters)
+    if (rebuild->stalled)
+        rest_ns += STALLED_REST_NS;
+    else if (rebuild->waiters)
         rest_ns /= 4;
     /* Only a survey that finds nothing shows that the work is done. */
     return (cache->survey_wanted || rebuild->incomplete || rebuild->work.count) &&
@@ -178,9 +182,15 @@ static void restore(struct engine *engine, struct container *container, bool dam
     }
     int err = restore_container(cache, container, &(struct restore_request){.reshape = true});
     rebuild->incomplete |= err != 0;
-    rebuild->stalled |= err == -ENOSPC;
-    if (err)
+    if (err == -ENOSPC) {
+        /* The rest would fare no better. Destage is what can make room now. */
+        rebuild->work.next = rebuild->work.count;
+        rebuild->stalled = cache->cramped = true;
+    }
+    if (err) {
+        rebuild->surveyed_ns = cache_now_ns(cache);
         return;
+    }
 
     uint64_t bytes_per_s = size_bytes * NS_PER_S / (cache_now_ns(cache) - start_ns + 1);
     rebuild->bytes_per_s =

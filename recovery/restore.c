@@ -17,7 +17,7 @@
 #include "redundancy/erasure.h"
 
 enum {
-    MAX_ATTEMPTS = 256, /* at finding room */
+    MAX_ATTEMPTS = 64, /* at finding room */
     URGENT_REST_FACTOR = 4,
     REST_FACTOR = 10,
 };

@@ -233,7 +233,7 @@ static bool is_urgent(const struct volume *volume, uint64_t now_ns)
     const struct cache *cache = volume->cache;
     bool writes_back = options->mode == MODE_WRITEBACK || options->mode == MODE_ORDERED;
 
-    if (cache->limits.underprotected || (!writes_back && !volume->tags.count))
+    if (cache->limits.underprotected || cache->cramped || (!writes_back && !volume->tags.count))
         return true;
     if (volume->order && options->lag_limit_s &&
         2 * order_lag_s(volume->order, now_ns) >= options->lag_limit_s)
