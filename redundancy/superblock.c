@@ -213,6 +213,15 @@ static int explain(const struct device *device, int err, struct error *error)
     }
 }
 
+/* The copy that a passing error hides may be the newer one. */
+static int read_copy(struct device *device, uint32_t copy, uint8_t *block)
+{
+    int err = device_read(device, block, BLOCK_BYTES, copy * SUPERBLOCK_SPACING_BYTES);
+    if (err == -EIO)
+        err = device_read(device, block, BLOCK_BYTES, copy * SUPERBLOCK_SPACING_BYTES);
+    return err;
+}
+
 int superblock_read(struct device *device, const struct cipher *cipher,
                     struct superblock *superblock, uint32_t *copy, struct error *error)
 {
@@ -223,7 +232,7 @@ int superblock_read(struct device *device, const struct cipher *cipher,
         return explain(device, -ENOMEM, error);
     for (uint32_t i = 0; i < SUPERBLOCK_COPIES && device->size_bytes >= JOURNAL_OFFSET; i++) {
         struct superblock candidate;
-        int err = device_read(device, block.bytes, BLOCK_BYTES, i * SUPERBLOCK_SPACING_BYTES);
+        int err = read_copy(device, i, block.bytes);
         if (!err)
             err = superblock_decode(block.bytes, cipher, &candidate);
         if (err == -EPROTONOSUPPORT)
