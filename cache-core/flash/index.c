@@ -12,9 +12,7 @@ enum {
     /* Neighbouring blocks get neighbouring buckets, so a long request misses the CPU's cache less.
      */
     GROUP_BLOCKS = 16,
-    /* Five slots share two buckets. */
-    LOAD_SLOTS = 5,
-    LOAD_BUCKETS = 2,
+    SLOTS_PER_BUCKET = 3,
 };
 
 /* Links hold a slot plus one, so that fresh memory is an empty table. */
@@ -43,7 +41,7 @@ struct index {
 
 static uint32_t groups_for(uint64_t flash_blocks)
 {
-    return (uint32_t)(flash_blocks * LOAD_BUCKETS / LOAD_SLOTS / SHARDS / GROUP_BLOCKS + 1);
+    return (uint32_t)(flash_blocks / SLOTS_PER_BUCKET / SHARDS / GROUP_BLOCKS + 1);
 }
 
 static struct shard *shard_of(struct index *index, block_key_t key)
@@ -97,7 +95,7 @@ void index_free(struct index *index)
 
 uint64_t index_bytes_per_slot(bool encrypted)
 {
-    return sizeof(struct slot) + divide_up(sizeof(link_t) * LOAD_BUCKETS, LOAD_SLOTS) +
+    return sizeof(struct slot) + divide_up(sizeof(link_t), SLOTS_PER_BUCKET) +
            (encrypted ? sizeof(struct seal) : 0);
 }
 

@@ -129,13 +129,14 @@ int main(int argc, char **argv)
 
     /* What the process gives back is the engine's; the rest is the simulated SSDs. */
     uint64_t before_bytes = resident_bytes();
+    uint64_t kept_bytes = rig_cached_bytes(&rig);
     rig_stop(&rig);
     printf(", \"memory_bytes\": %" PRIu64, minus_u64(before_bytes, resident_bytes()));
 
     began_s = rig_now_s();
     rig_start(&rig);
     printf(", \"start_s\": %f}\n", rig_now_s() - began_s);
-    rig_require(rig_cached_bytes(&rig) < cached_bytes / 10 * 9 ? -ENODATA : 0,
+    rig_require(rig_cached_bytes(&rig) < kept_bytes / 10 * 9 ? -ENODATA : 0,
                 "the cache was cold after the restart", NULL);
     rig_stop(&rig);
     return EXIT_SUCCESS;
