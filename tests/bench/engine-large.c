@@ -9,6 +9,7 @@
 
 #include "common/devices/memory.h"
 #include "common/units.h"
+#include "redundancy/superblock.h"
 #include "tests/bench/rig/rig.h"
 
 enum {
@@ -21,12 +22,18 @@ enum {
 struct thin_device {
     struct device device;
     struct device *kept;
-    uint64_t head_bytes; /* the superblock and the journal, kept whatever they hold */
+    struct device *journal; /* the same on every SSD, so one keeps it for all */
+    uint64_t head_bytes;    /* the superblock and the journal, kept whatever they hold */
 };
+
+static struct device *keeper_of(const struct thin_device *thin, uint64_t offset)
+{
+    return offset >= JOURNAL_OFFSET && offset < thin->head_bytes ? thin->journal : thin->kept;
+}
 
 static int thin_read(struct device *device, void *buffer, uint64_t size_bytes, uint64_t offset)
 {
-    return device_read(((struct thin_device *)device)->kept, buffer, size_bytes, offset);
+    return device_read(keeper_of((struct thin_device *)device, offset), buffer, size_bytes, offset);
 }
 
 static int thin_write(struct device *device, const void *buffer, uint64_t size_bytes,
@@ -35,7 +42,7 @@ static int thin_write(struct device *device, const void *buffer, uint64_t size_b
     static const uint8_t zeros[PROBE_BYTES];
     struct thin_device *thin = (struct thin_device *)device;
     if (offset < thin->head_bytes)
-        return device_write(thin->kept, buffer, size_bytes, offset);
+        return device_write(keeper_of(thin, offset), buffer, size_bytes, offset);
 
     int err = 0;
     for (uint64_t at = 0; at < size_bytes && !err; at += BLOCK_BYTES) {
@@ -95,8 +102,10 @@ static void make_ssds(struct rig *rig, struct thin_device ssds[RIG_SSDS], uint64
     struct array_plan plan;
     struct error error;
     rig_require(array_plan(&request, &plan, &error), "plan", &error);
-    for (int i = 0; i < RIG_SSDS; i++)
-        ssds[i].head_bytes = ssd_bytes - plan.flash_bytes / RIG_SSDS;
+    for (int i = 0; i < RIG_SSDS; i++) {
+        ssds[i].journal = ssds[0].kept;
+        ssds[i].head_bytes = JOURNAL_OFFSET + plan.journal_bytes;
+    }
 }
 
 int main(int argc, char **argv)

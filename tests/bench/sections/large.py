@@ -15,8 +15,8 @@ from harness import BLOCK, COUNTED, GIB, MIB, output_of, require
 
 ORDER = 92
 FLASH_GIB = (16, 64, 1024)
-# The engine's, and that of the summaries on the simulated SSDs.
-NEEDED_BYTES_PER_BLOCK = 48
+# The engine's, and that of the journal and the summaries on the simulated SSDs.
+NEEDED_BYTES_PER_BLOCK = 72
 
 
 def available_bytes():
