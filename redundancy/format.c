@@ -19,6 +19,7 @@ static uint64_t default_journal_bytes(const struct format_request *request, uint
     uint64_t entry_bytes = request->key ? 20 + sizeof(struct seal) : 20;
     uint64_t dirty_blocks = total_bytes / BLOCK_BYTES / min_u32(request->ssd_count, 3);
     uint64_t wanted_bytes = max_u64(5 * entry_bytes * dirty_blocks, MIB);
+    wanted_bytes = min_u64(wanted_bytes, MAX_JOURNAL_BYTES);
     return round_up(max_u64(min_u64(wanted_bytes, smallest_bytes / 8), MIN_JOURNAL_BYTES),
                     64 * KIB);
 }
@@ -78,6 +79,10 @@ static int plan_superblock(const struct format_request *request, struct superblo
         superblock->chunk_bytes /= 2;
     superblock->journal_bytes =
         max_u64(superblock->journal_bytes, least_journal_bytes(superblock, total_bytes));
+    if (superblock->journal_bytes > MAX_JOURNAL_BYTES)
+        return error_set(error, EINVAL,
+                         "chunks of %s are too small for so much flash; use larger ones",
+                         size_format(superblock->chunk_bytes).text);
     err = array_check_size(superblock, smallest, error);
     if (err)
         return err;

@@ -41,6 +41,7 @@ struct attachment {
     char path[32];
     char identity[NBD_IDENTITY_BYTES];
     bool attached;
+    bool taken_over; /* from an earlier run, so it may be in use */
     bool lost_socket;
     struct log_limit complaints;
 };
@@ -159,6 +160,7 @@ static int attach(struct attacher *attacher, struct attachment *attachment, stru
         err = make_device(attacher, attachment, &served, error);
     } else if (attachment->index == ANY_NBD_INDEX || attachment->index == existing) {
         attachment->index = existing;
+        attachment->taken_over = true;
         err = reconnect(attacher, attachment, error);
     } else {
         err = error_set(error, EEXIST,
@@ -191,6 +193,9 @@ static int claim(const char *path)
 
 static int detach(struct attacher *attacher, const struct attachment *attachment)
 {
+    if (!nbd_device_attached(attachment->index, attachment->identity))
+        return EXIT_OK;
+
     int fd = claim(attachment->path);
     if (fd == -EBUSY)
         return fail("%s is in use, so it stays attached, but nothing reconnects it now; run larder "
@@ -220,7 +225,7 @@ static void note_losses(struct attacher *attacher)
 
 static void tend(struct attacher *attacher, struct attachment *attachment)
 {
-    if (attachment->attached && !nbd_device_attached(attachment->index)) {
+    if (attachment->attached && !nbd_device_attached(attachment->index, attachment->identity)) {
         log_line(LOG_LEVEL_INFO, "%s was detached", attachment->path);
         attachment->attached = false;
     }
@@ -287,8 +292,11 @@ static int attach_and_watch(struct attacher *attacher)
         watch(attacher, signal_fd);
     }
 
+    bool started = status == EXIT_OK;
     for (uint32_t i = 0; i < attacher->count; i++) {
-        if (attacher->attachments[i].attached && detach(attacher, &attacher->attachments[i]))
+        const struct attachment *attachment = &attacher->attachments[i];
+        if (attachment->attached && (started || !attachment->taken_over) &&
+            detach(attacher, attachment))
             status = EXIT_FAILED;
     }
     close(signal_fd);

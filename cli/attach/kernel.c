@@ -146,10 +146,11 @@ static bool read_attribute(uint32_t index, const char *name, char *text, int cap
     return found;
 }
 
-bool nbd_device_attached(uint32_t index)
+bool nbd_device_attached(uint32_t index, const char *identity)
 {
-    char pid[16];
-    return read_attribute(index, "pid", pid, sizeof(pid));
+    char text[NBD_IDENTITY_BYTES];
+    return read_attribute(index, "pid", text, sizeof(text)) &&
+           read_attribute(index, "backend", text, sizeof(text)) && strcmp(text, identity) == 0;
 }
 
 uint32_t nbd_device_find(const char *identity)

@@ -48,7 +48,8 @@ int nbd_driver_detach(struct nbd_driver *driver, uint32_t index);
  * device that has lost a socket, or is ANY_NBD_INDEX if events were missed. */
 bool nbd_driver_next_loss(struct nbd_driver *driver, uint32_t *index);
 
-bool nbd_device_attached(uint32_t index);
+/* False too once someone else has connected the device to another export. */
+bool nbd_device_attached(uint32_t index, const char *identity);
 /* The device that was attached with this identity, or ANY_NBD_INDEX. */
 uint32_t nbd_device_find(const char *identity);
 /* How often the kernel looks at unanswered requests, which is when it sends them again. */

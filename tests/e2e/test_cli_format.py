@@ -38,6 +38,12 @@ def test_size_makes_sparse_private_files_named_in_order(site):
     assert [(each["name"], each["path"]) for each in devices] == [("ssd0", "b disk"), ("ssd1", "a")]
 
 
+def test_the_largest_ssd_gets_a_superblock_that_can_be_read(site):
+    site.larder("format", "--size=14T", "huge")
+    assert "a Larder array" in one_line(site.larder("format", "huge", status=1))
+    assert "intact" not in site.larder("inspect", "huge", status=None).stderr
+
+
 @pytest.mark.parametrize("command", [["format"], ["format-raid", "--level", "5"]])
 @pytest.mark.parametrize("fill, words", [(make_ext4, "ext4 file system"),
                                          (make_gpt, "partition table"),

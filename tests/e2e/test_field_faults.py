@@ -1,9 +1,11 @@
 """Kinds of fault that users of other block caches have met. docs/failures.md says what to do."""
 
 import errno
+import hashlib
 import os
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -29,7 +31,7 @@ def change_behind_its_back(path, offset, data):
 
 
 def snapshot(site, *names):
-    return [site.path(name).read_bytes() for name in names]
+    return [hashlib.sha256(site.path(name).read_bytes()).hexdigest() for name in names]
 
 
 def test_flushed_writes_survive_devices_that_drop_their_caches(site):
@@ -105,11 +107,17 @@ def test_a_backend_grown_after_a_drain_is_served_whole(site):
     model.verify(client)
 
 
+def is_stopped(pid):
+    return all("State:\tT" in (task / "status").read_text()
+               for task in Path(f"/proc/{pid}/task").iterdir())
+
+
 def test_a_second_server_is_refused_and_writes_nothing(site):
     model, server = dirty_server(site)
     settings = [f"backend={site.path('backend')}", *keys("ssd", map(site.path, ["ssd0", "ssd1"]))]
     pid = server.status()["pid"]
     os.kill(pid, signal.SIGSTOP)
+    wait_until(lambda: is_stopped(pid), "every thread to stop")
     before = snapshot(site, "ssd0", "ssd1", "backend")
     for second in (site.serve(*settings, name="second", start=False),
                    site.serve(settings[0], name="bare", start=False)):
