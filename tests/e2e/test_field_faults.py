@@ -1,7 +1,6 @@
 """Kinds of fault that users of other block caches have met. docs/failures.md says what to do."""
 
 import errno
-import hashlib
 import os
 import shutil
 import signal
@@ -31,7 +30,7 @@ def change_behind_its_back(path, offset, data):
 
 
 def snapshot(site, *names):
-    return [hashlib.sha256(site.path(name).read_bytes()).hexdigest() for name in names]
+    return [site.path(name).read_bytes() for name in names]
 
 
 def test_flushed_writes_survive_devices_that_drop_their_caches(site):
@@ -122,7 +121,8 @@ def test_a_second_server_is_refused_and_writes_nothing(site):
     for second in (site.serve(*settings, name="second", start=False),
                    site.serve(settings[0], name="bare", start=False)):
         assert "in use" in site.refusal(second)
-    assert snapshot(site, "ssd0", "ssd1", "backend") == before
+    unchanged = snapshot(site, "ssd0", "ssd1", "backend") == before  # too long for pytest to diff
+    assert unchanged
     os.kill(pid, signal.SIGCONT)
     model.verify(server.connect())
 
