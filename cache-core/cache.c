@@ -39,61 +39,9 @@ struct geometry geometry_of(uint64_t chunk_bytes, uint64_t first_chunks, uint64_
     };
 }
 
-static uint32_t tolerance(struct protection protection)
+static void renew_limits(struct cache *cache)
 {
-    return protection.copies - 1U + protection.parity;
-}
-
-static void limit_protection(struct cache *cache)
-{
-    const struct topology *topology = &cache->topology;
-    struct protection wanted = cache->options.classes[CLASS_DIRTY];
-    struct protection given = topology_protection(topology, wanted, CLASS_DIRTY);
-
-    struct topology whole = *topology;
-    whole.placeable |= topology->out;
-    struct limits *limits = &cache->limits;
-    limits->underprotected =
-        tolerance(given) < tolerance(topology_protection(&whole, wanted, CLASS_DIRTY));
-    limits->write_through =
-        limits->underprotected && !tolerance(given) && (topology->out & topology->log);
-
-    uint64_t chunks = topology_capacity_chunks(topology, given.copies);
-    if (given.parity)
-        chunks = chunks * limits->container_strips / (limits->container_strips + given.parity);
-    limits->dirty_blocks =
-        chunks * cache->geometry.data_rows * cache->options.dirty_limit_percent / 100;
-}
-
-static void compute_limits(struct cache *cache)
-{
-    const struct topology *topology = &cache->topology;
-    struct limits *limits = &cache->limits;
-    uint32_t domains = topology_count_domains(topology, topology_ssds(topology));
-    uint64_t chunks = topology_count_chunks(topology, topology_ssds(topology));
-    uint32_t parity = 2;
-    uint32_t smallest = UINT32_MAX;
-
-    for (size_t i = 0; i < CLASS_COUNT; i++)
-        parity = max_u32(parity, cache->options.classes[i].parity);
-    EACH_MEMBER (member, topology->placeable)
-        smallest = min_u32(smallest, topology->chunks[member]);
-
-    limits->container_strips = min_u32(max_u32(domains, parity + 1) - parity, MAX_STRIPS);
-    limits->reserve_chunks = limits->container_strips + 1;
-    limits->low_chunks = limits->reserve_chunks + min_u32(max_u32(smallest / 64, 2), 16);
-    limits->member_chunks =
-        topology_count_chunks(topology, (topology->readable | topology->out) & ~topology->log);
-    limits->capacity_blocks = chunks * cache->geometry.data_rows;
-
-    /* The budget is a share of what holds data or parity: not of free chunks, nor of summaries. */
-    uint64_t idle_chunks =
-        (uint64_t)__builtin_popcount(topology_ssds(topology)) * limits->low_chunks +
-        3 * (uint64_t)limits->container_strips;
-    limits->parity_chunks = minus_u64(chunks, idle_chunks) * cache->geometry.data_rows /
-                            cache->geometry.rows * cache->options.parity_budget_percent / 100;
-    limit_protection(cache);
-
+    limits_compute(cache);
     cache->survey_wanted = true;
     cache_update_policy(cache);
     for (enum job job = 0; job < JOB_COUNT; job++)
@@ -114,7 +62,7 @@ void cache_refresh(struct cache *cache)
         cache->regroup_wanted = true;
     if (!topology->readable && cache->state == ARRAY_UP)
         cache->state = ARRAY_DOWN;
-    compute_limits(cache);
+    renew_limits(cache);
 }
 
 void cache_set_options(struct cache *cache, const struct cache_options *options)
@@ -124,7 +72,7 @@ void cache_set_options(struct cache *cache, const struct cache_options *options)
     cache->options = *options;
     array_set_timeout(cache->array, options->ssd_timeout_ms);
     policy_set_options(cache->policy, options);
-    compute_limits(cache);
+    renew_limits(cache);
 }
 
 void cache_update_policy(struct cache *cache)

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "cache-core/job.h"
+#include "cache-core/limits.h"
 #include "cache-core/policy/policy.h"
 #include "cache-core/staging-store.h"
 #include "common/grace.h"
@@ -23,19 +24,6 @@ struct geometry {
     uint32_t strip_limit; /* no strip or container has a higher number */
     uint32_t staging_buffers;
     uint64_t flash_blocks;
-};
-
-/* What the members and the settings allow just now. */
-struct limits {
-    uint32_t container_strips;
-    uint32_t reserve_chunks; /* on each member, for copying forward */
-    uint32_t low_chunks;     /* reclaim keeps this many free on each member */
-    uint64_t member_chunks;  /* of the SSDs that containers may still name */
-    uint64_t capacity_blocks;
-    uint64_t dirty_blocks;
-    uint64_t parity_chunks;
-    bool underprotected; /* members are out, and dirty data has fewer copies for it */
-    bool write_through;  /* the log is out, and dirty data would have no copy at all */
 };
 
 /*  UP ---no member left---> DOWN ---nothing is lost---> EMPTYING ---destaged---> PASSING

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "cache-core/flash/container-restore.h"
 #include "cache-core/journal/record.h"
 #include "cache-core/volume/order.h"
 #include "common/sort.h"

@@ -10,10 +10,11 @@
 #include "cache-core/journal/snapshot.h"
 #include "cache-core/journal/staging.h"
 #include "cache-core/volume/backend.h"
-#include "cache-core/volume/deferral.h"
 #include "cache-core/volume/drain.h"
 #include "cache-core/volume/read.h"
+#include "cache-core/volume/tidy.h"
 #include "cache-core/volume/volume-device.h"
+#include "cache-core/volume/volume-shelf.h"
 #include "common/scratch.h"
 #include "common/size.h"
 #include "recovery/retag.h"
@@ -58,7 +59,7 @@ struct overhang {
     bool found;
 };
 
-static bool find_overhang(void *context, const struct entry *entry)
+static void find_overhang(void *context, const struct entry *entry)
 {
     struct overhang *overhang = context;
     uint64_t last_sector = (uint64_t)(31 - __builtin_clz(entry->mask));
@@ -67,7 +68,6 @@ static bool find_overhang(void *context, const struct entry *entry)
         entry->key == volume_key(overhang->volume, key_block(entry->key)) &&
         (entry->flags & ENTRY_DIRTY) &&
         key_block(entry->key) * BLOCK_BYTES + last_sector * SECTOR_BYTES >= overhang->size_bytes;
-    return false;
 }
 
 /* `difference` completes the sentence "the backend ...". */
@@ -88,7 +88,7 @@ static int handle_change(struct attachment *attachment, const char *difference)
             volume->record.name, size_format(dirty_bytes).text, backend->path, difference);
     if (dirty_bytes && choice == BACKEND_CHANGED_KEEP &&
         backend->size_bytes < volume->record.size_bytes)
-        blocks_drop_if(volume->cache, find_overhang, &overhang);
+        blocks_visit(volume->cache, find_overhang, &overhang);
     if (overhang.found)
         return error_set(
             attachment->error, ESTALE,
@@ -177,7 +177,7 @@ static int open_delta(struct attachment *attachment)
     volume->backend.device = attachment->setup->backend;
     if (!setup.raid)
         return 0;
-    shelf_init(volume);
+    volume_shelf_init(volume);
     cache_unlock(cache);
     int err = delta_open(&setup, &delta, attachment->error);
     cache_lock(cache);

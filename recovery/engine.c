@@ -11,8 +11,8 @@
 #include "cache-core/journal/journal.h"
 #include "cache-core/journal/record.h"
 #include "cache-core/journal/staging.h"
-#include "cache-core/volume/backend.h"
 #include "cache-core/volume/offline.h"
+#include "cache-core/volume/tidy.h"
 #include "recovery/engine-internal.h"
 
 /* Working buffers, thread stacks and code. */
@@ -88,7 +88,7 @@ static int stop_volume(struct volume *volume)
         cache_lock(cache);
     }
     if (!volume->destager.failing || !region_set_is_empty(&volume->record.intents))
-        (void)backend_tidy(volume);
+        (void)tidy_backend(volume);
     if (volume->record.owes_an_error) {
         log_line(LOG_LEVEL_ERROR,
                  "volume \"%s\": %s failed a flush and may have lost unflushed writes, and no "

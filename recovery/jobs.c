@@ -4,11 +4,13 @@
 #include <string.h>
 
 #include "cache-core/delta/delta.h"
+#include "cache-core/flash/class.h"
 #include "cache-core/flash/reclaim.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/volume/backend.h"
 #include "cache-core/volume/destage.h"
 #include "cache-core/volume/offline.h"
+#include "cache-core/volume/tidy.h"
 #include "recovery/rebuild.h"
 #include "recovery/retag.h"
 #include "recovery/standby.h"
@@ -31,10 +33,10 @@ static bool trim_step(struct cache *cache)
 
 static bool tidy_step(struct volume *volume)
 {
-    if (!backend_tidy_is_due(volume, cache_now_ns(volume->cache)))
+    if (!tidy_is_due(volume, cache_now_ns(volume->cache)))
         return false;
     volume->backend.tidying = true;
-    (void)backend_tidy(volume);
+    (void)tidy_backend(volume);
     volume->backend.tidying = false;
     return true;
 }
@@ -88,7 +90,7 @@ static bool rescue_step(struct engine *engine)
     if (cache->state == ARRAY_UP || cache->emptying || !cache->totals.dirty ||
         cache_now_ns(cache) < engine->next_rescue_ns)
         return false;
-    offline_mark_lost(cache);
+    containers_mark_lost(cache);
     bool rescued = !cache->totals.lost && !offline_pass_through(cache);
     engine->next_rescue_ns = cache_now_ns(cache) + NS_PER_S;
     return rescued;

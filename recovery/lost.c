@@ -56,7 +56,7 @@ void lost_review(struct engine *engine)
     }
     if (returned)
         cache->marked_version = 0;
-    offline_mark_lost(cache);
+    containers_mark_lost(cache);
     if (cache->totals.lost > lost)
         log_event(
             LOG_LEVEL_ERROR, "data-lost",

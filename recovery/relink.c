@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "cache-core/flash/block.h"
+#include "cache-core/flash/container-restore.h"
 #include "cache-core/flash/summary.h"
 #include "cache-core/volume/order.h"
 #include "common/checksum.h"

@@ -13,11 +13,11 @@
 #include "cache-core/volume/tags.h"
 #include "recovery/engine-internal.h"
 
-static bool follow_flags(void *context, const struct entry *entry)
+static void follow_flags(void *context, const struct entry *entry)
 {
     struct volume *volume = context;
     if (entry->key != volume_key(volume, key_block(entry->key)))
-        return false;
+        return;
 
     const struct tag *tag = tags_on(volume->cache, entry->key);
     uint8_t flags = tag ? tag->flags : 0;
@@ -26,7 +26,8 @@ static bool follow_flags(void *context, const struct entry *entry)
         changed.flags ^= ENTRY_PINNED;
         block_set(volume->cache, &changed);
     }
-    return (flags & TAG_NEVER_CACHE) && entry_is_clean(entry);
+    if ((flags & TAG_NEVER_CACHE) && entry_is_clean(entry))
+        block_drop(volume->cache, entry->slot);
 }
 
 void retag_mark(struct volume *volume, uint8_t fetch_flags)
@@ -42,7 +43,7 @@ void retag_mark(struct volume *volume, uint8_t fetch_flags)
     volume->ignores_clean = volume->options.mode == MODE_PASSTHROUGH && !volume->tags.count;
     if (volume->cached_blocks &&
         ((flags & (TAG_PIN | TAG_NEVER_CACHE)) || (cache->totals.pinned && volume->serving)))
-        blocks_drop_if(cache, follow_flags, volume);
+        blocks_visit(cache, follow_flags, volume);
 }
 
 bool retag_prefetch_step(struct volume *volume)

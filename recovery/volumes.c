@@ -8,13 +8,13 @@
 #include "cache-core/flash/stream.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/record.h"
-#include "cache-core/volume/backend.h"
 #include "cache-core/volume/claims.h"
 #include "cache-core/volume/destage.h"
 #include "cache-core/volume/drain.h"
 #include "cache-core/volume/offline.h"
 #include "cache-core/volume/order.h"
 #include "cache-core/volume/read.h"
+#include "cache-core/volume/tidy.h"
 #include "common/size.h"
 #include "recovery/lost.h"
 
@@ -100,7 +100,7 @@ static int settle_backend(struct volume *volume)
         err = delta_drain(volume->delta);
         cache_lock(cache);
     }
-    return err ? err : backend_tidy(volume);
+    return err ? err : tidy_backend(volume);
 }
 
 /* An open container keeps its copies, even once nothing in it is dirty. */

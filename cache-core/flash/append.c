@@ -13,8 +13,7 @@
 #include "cache-core/volume/volume.h"
 
 enum {
-    BLOCKS_PER_LOCK = 32,
-    MAX_ATTEMPTS = 256, /* at making room for one block */
+    MAX_ATTEMPTS = 256 /* at making room for one block */
 };
 
 static enum stream choose_stream(const struct new_block *block, bool dirty)
@@ -93,8 +92,8 @@ static void overwrite(struct cache *cache, const struct append *append,
     record_entry(cache, entry, &(struct succession){.old = NO_SLOT});
     if (!cache->dataless)
         memcpy(memory, block->stored.bytes, BLOCK_BYTES);
-    policy_arrived(cache->policy, strip_at(cache, slot_strip(cache, entry->slot))->container,
-                   entry->slot, entry->key, block->arrival, entry->slot, append->hint);
+    policy_arrived(cache->policy, slot_container_id(cache, entry->slot), entry->slot, entry->key,
+                   block->arrival, entry->slot, append->hint);
 }
 
 static void keep_as_base(struct cache *cache, const struct entry *old)
@@ -107,8 +106,8 @@ static void keep_as_base(struct cache *cache, const struct entry *old)
     if (index_find(cache->index, base.key, &stale))
         block_remove(cache, stale.slot, DEPARTURE_INVALIDATED);
     block_set(cache, &base);
-    policy_arrived(cache->policy, strip_at(cache, slot_strip(cache, base.slot))->container,
-                   base.slot, base.key, ARRIVAL_RESTART, NO_SLOT, NULL);
+    policy_arrived(cache->policy, slot_container_id(cache, base.slot), base.slot, base.key,
+                   ARRIVAL_RESTART, NO_SLOT, NULL);
 }
 
 static void retire_old(struct cache *cache, const struct entry *entry, struct entry old, bool keep)
@@ -171,9 +170,8 @@ static int place(struct cache *cache, const struct append *append, const struct 
     set_seal(cache, entry->slot, &block->stored);
     block_set(cache, entry);
     record_entry(cache, entry, &(struct succession){old->slot, keep_old});
-    policy_arrived(cache->policy, strip_at(cache, slot_strip(cache, entry->slot))->container,
-                   entry->slot, entry->key, block->arrival, keep_old ? NO_SLOT : old->slot,
-                   append->hint);
+    policy_arrived(cache->policy, slot_container_id(cache, entry->slot), entry->slot, entry->key,
+                   block->arrival, keep_old ? NO_SLOT : old->slot, append->hint);
     if (old->flags)
         retire_old(cache, entry, *old, keep_old);
     stream_advance(cache, stream);
@@ -215,11 +213,11 @@ int append_blocks(struct cache *cache, const struct append *append, const struct
 {
     int err = 0;
 
-    for (size_t done = 0; done < count && !err;) {
-        size_t end = min_u64(count, done + BLOCKS_PER_LOCK);
-        LOCK_SCOPE(&cache->mutex);
-        while (done < end && !err)
-            err = append_block(cache, append, &blocks[done++]);
-    }
+    if (!count)
+        return 0;
+
+    LOCK_SCOPE(&cache->mutex);
+    for (size_t i = 0; i < count && !err; i++)
+        err = append_block(cache, append, &blocks[i]);
     return err;
 }

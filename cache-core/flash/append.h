@@ -34,7 +34,7 @@ struct append {
     const struct policy_hint *hint;
 };
 
-/* Appends the blocks in order, making room as needed. Returns -ENOSPC if the cache cannot take one
- * now, and -ENODEV if it has no SSD. Those before that one stay. */
+/* Not locked. Appends a few blocks in order, making room as needed. Returns -ENOSPC if the cache
+ * cannot take one now, and -ENODEV if it has no SSD. Those before that one stay. */
 int append_blocks(struct cache *cache, const struct append *append, const struct new_block *blocks,
                   size_t count);

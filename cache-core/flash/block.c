@@ -102,8 +102,7 @@ void block_remove(struct cache *cache, slot_t slot, enum departure departure)
         order_remove(cache->volumes[key_volume(entry.key)]->order, slot);
     entry.flags = 0;
     block_set(cache, &entry);
-    policy_departed(cache->policy, strip_at(cache, slot_strip(cache, slot))->container, slot,
-                    entry.key, departure);
+    policy_departed(cache->policy, slot_container_id(cache, slot), slot, entry.key, departure);
 }
 
 void block_update(struct cache *cache, const struct entry *entry)
@@ -132,27 +131,44 @@ void block_mark_clean(struct cache *cache, slot_t slot)
     record_clean(cache, slot);
 }
 
-static void drop_from_strip(struct cache *cache, uint32_t strip, block_filter *doomed,
-                            void *context)
+static void visit_strip(struct cache *cache, uint32_t strip, block_visitor *visit, void *context)
 {
     for (uint32_t row = 0; row < cache->geometry.data_rows; row++) {
         commit_make_room(cache);
         struct entry entry = index_get(cache->index, make_slot(cache, strip, row));
-        if (entry.flags && doomed(context, &entry))
-            block_drop(cache, entry.slot);
+        if (entry.flags)
+            visit(context, &entry);
     }
 }
 
-void blocks_drop_if(struct cache *cache, block_filter *doomed, void *context)
+void blocks_visit(struct cache *cache, block_visitor *visit, void *context)
 {
     /* A block that is copied forward meanwhile could land behind the scan. */
     cache->scans++;
     for (uint32_t strip = 0; strip < strips_end(cache); strip++) {
         if (strip_at(cache, strip)->in_use)
-            drop_from_strip(cache, strip, doomed, context);
+            visit_strip(cache, strip, visit, context);
         if (strip % 16 == 15)
             cache_breathe(cache);
     }
     cache->scans--;
     cache_announce_progress(cache);
+}
+
+struct purge {
+    struct cache *cache;
+    block_filter *doomed;
+    void *context;
+};
+
+static void drop_if_doomed(void *context, const struct entry *entry)
+{
+    const struct purge *purge = context;
+    if (purge->doomed(purge->context, entry))
+        block_drop(purge->cache, entry->slot);
+}
+
+void blocks_drop_if(struct cache *cache, block_filter *doomed, void *context)
+{
+    blocks_visit(cache, drop_if_doomed, &(struct purge){cache, doomed, context});
 }

@@ -33,9 +33,11 @@ void block_drop(struct cache *cache, slot_t slot);
 /* The backend holds this version, flushed. */
 void block_mark_clean(struct cache *cache, slot_t slot);
 
-/* Sees a block, with room for a record. It may change the block's flags, or return true to drop it.
- */
-typedef bool block_filter(void *context, const struct entry *entry);
+/* May wait. Shows the visitor every block that stays cached from the call to its return. It may
+ * change or drop the block, and has room for a record. */
+typedef void block_visitor(void *context, const struct entry *entry);
+void blocks_visit(struct cache *cache, block_visitor *visit, void *context);
 
-/* May wait. Shows the filter every block that stays cached from the call to its return. */
+/* May wait. Drops each such block that the filter picks. */
+typedef bool block_filter(void *context, const struct entry *entry);
 void blocks_drop_if(struct cache *cache, block_filter *doomed, void *context);

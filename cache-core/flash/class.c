@@ -144,3 +144,12 @@ void container_mark_lost(struct cache *cache, const struct container *container)
         }
     }
 }
+
+void containers_mark_lost(struct cache *cache)
+{
+    if (cache->marked_version == cache->topology.version)
+        return;
+    cache->marked_version = cache->topology.version;
+    LIST_EACH (link, containers_dirty(cache))
+        container_mark_lost(cache, CONTAINER_OF(link, struct container, dirty_link));
+}

@@ -36,3 +36,5 @@ void containers_settle(struct cache *cache);
 uint32_t container_unreadable_strips(const struct cache *cache, const struct container *container);
 /* Marks the dirty blocks of those strips as lost. */
 void container_mark_lost(struct cache *cache, const struct container *container);
+/* The same for every container, if the members have changed since the last call. */
+void containers_mark_lost(struct cache *cache);

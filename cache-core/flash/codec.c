@@ -1,7 +1,6 @@
 #include "cache-core/flash/codec.h"
 
 #include <endian.h>
-#include <string.h>
 
 #include "common/checksum.h"
 
@@ -48,20 +47,4 @@ bool codec_open(struct cache *cache, const struct entry *entry, uint8_t *bytes)
         return true;
     return cache->cipher ? unseal(cache, entry, bytes, bytes)
                          : checksum_block(bytes) == entry->check;
-}
-
-void copy_sectors(uint8_t *to, const uint8_t *from, uint8_t mask)
-{
-    for (size_t sector = 0; sector < SECTORS_PER_BLOCK; sector++) {
-        if (mask >> sector & 1)
-            memcpy(to + sector * SECTOR_BYTES, from + sector * SECTOR_BYTES, SECTOR_BYTES);
-    }
-}
-
-uint8_t sectors_touched(uint64_t block, uint64_t size_bytes, uint64_t offset)
-{
-    uint64_t start = block * BLOCK_BYTES;
-    uint64_t first = minus_u64(offset, start) / SECTOR_BYTES;
-    uint64_t end = divide_up(min_u64(offset + size_bytes - start, BLOCK_BYTES), SECTOR_BYTES);
-    return (uint8_t)((1U << end) - (1U << first));
 }

@@ -18,8 +18,3 @@ void codec_store(struct cache *cache, block_key_t key, const uint8_t *plain, uin
 bool codec_verify(struct cache *cache, const struct entry *entry, const uint8_t *stored);
 /* Verifies them and turns them into plain ones. On failure they are undefined. */
 bool codec_open(struct cache *cache, const struct entry *entry, uint8_t *bytes);
-
-/* Copies the sectors in `mask` from one block to another. */
-void copy_sectors(uint8_t *to, const uint8_t *from, uint8_t mask);
-/* The sectors of a block that the byte range touches. */
-uint8_t sectors_touched(uint64_t block, uint64_t size_bytes, uint64_t offset);

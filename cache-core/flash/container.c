@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "cache-core/flash/container-internal.h"
 #include "cache-core/flash/index.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/record.h"
@@ -22,37 +23,6 @@ const struct stream_kind stream_kinds[STREAM_COUNT] = {
     [STREAM_TAGGED_2_DIRTY] = {CLASS_HOT, true, true},
     [STREAM_TAGGED_3] = {CLASS_COLD, false, false},
     [STREAM_TAGGED_3_DIRTY] = {CLASS_COLD, true, false},
-};
-
-/* Numbers are reused before new ones are taken, which keeps the tables dense. */
-struct numbers {
-    uint32_t *spare;
-    uint32_t spare_count;
-    uint32_t end;
-};
-
-/* A layout that readers and the journal on flash may still point at. */
-struct retiree {
-    struct retiree *next;
-    uint64_t round;
-    uint64_t grace_period;
-    struct layout *layout;
-    struct container *container; /* not NULL if it goes too */
-    size_t chunk_count;
-    chunk_ref chunks[];
-};
-
-struct containers {
-    struct container *table;
-    struct strip *strips;
-    uint32_t limit;
-    struct numbers container_numbers;
-    struct numbers strip_numbers;
-    uint64_t next_serial;
-    struct list dirty;
-    container_id_t first_changed;
-    struct retiree *retirees;
-    struct retiree **retirees_end;
 };
 
 struct containers *containers_create(const struct geometry *geometry)
@@ -107,11 +77,6 @@ static uint32_t take_number(struct numbers *numbers)
     return numbers->spare_count ? numbers->spare[--numbers->spare_count] : numbers->end++;
 }
 
-static void give_back_number(struct numbers *numbers, uint32_t number)
-{
-    numbers->spare[numbers->spare_count++] = number;
-}
-
 struct container *container_at(const struct cache *cache, container_id_t id)
 {
     return &cache->containers->table[id];
@@ -153,6 +118,18 @@ bool container_is_available(const struct cache *cache, const struct container *c
            container->sealed_round <= commit_durable_round(cache);
 }
 
+void container_take(struct container *container)
+{
+    container->busy = true;
+}
+
+void container_let_go(struct cache *cache, struct container *container)
+{
+    container->busy = false;
+    container_note_change(cache, container);
+    cache_announce_progress(cache);
+}
+
 uint32_t container_live_strips(const struct cache *cache, const struct container *container)
 {
     uint32_t live = 0;
@@ -163,15 +140,6 @@ uint32_t container_live_strips(const struct cache *cache, const struct container
         }
     }
     return live;
-}
-
-static void seat_strip(struct cache *cache, struct container *container, uint32_t position)
-{
-    struct strip *strip = strip_at(cache, container->strips[position]);
-    strip->container = container_id(cache, container);
-    strip->buffer = NO_BUFFER;
-    strip->position = (uint8_t)position;
-    strip->in_use = true;
 }
 
 struct container *container_open(struct cache *cache, enum stream stream,
@@ -331,75 +299,4 @@ struct container *containers_take_changed(struct cache *cache)
         link = &container->next_changed;
     }
     return NULL;
-}
-
-void containers_extend(struct cache *cache, uint32_t strip)
-{
-    struct numbers *numbers = &cache->containers->strip_numbers;
-    numbers->end = max_u32(numbers->end, strip + 1);
-}
-
-int container_restore(struct cache *cache, container_id_t id, const struct container *fields,
-                      const struct layout *layout)
-{
-    struct containers *all = cache->containers;
-    struct container *container = &all->table[id];
-    struct layout *published = layout ? layout_publish(layout) : NULL;
-
-    if (layout && !published)
-        return -ENOMEM;
-    free(container->layout);
-    *container = layout ? *fields : (struct container){.state = CONTAINER_FREE};
-    container->layout = published;
-
-    all->container_numbers.end = max_u32(all->container_numbers.end, id + 1);
-    all->next_serial = max_u64(all->next_serial, container->serial + 1);
-    for (uint32_t i = 0; layout && i < layout->strips; i++)
-        containers_extend(cache, container->strips[i]);
-    return 0;
-}
-
-static int claim_parts(struct cache *cache, struct container *container)
-{
-    chunk_ref chunks[MAX_LAYOUT_CHUNKS];
-    size_t count = layout_list_chunks(container->layout, chunks);
-    uint32_t seated = 0;
-
-    while (seated < container->layout->strips &&
-           !strip_at(cache, container->strips[seated])->in_use)
-        seat_strip(cache, container, seated++);
-    while (seated == container->layout->strips && count &&
-           chunks_claim(cache->array, chunks[count - 1]))
-        count--;
-    if (seated == container->layout->strips && !count)
-        return 0;
-
-    /* The chunks that it has claimed so far are free again after the next start. */
-    while (seated)
-        strip_at(cache, container->strips[--seated])->in_use = false;
-    container_restore(cache, container_id(cache, container), NULL, NULL);
-    return -EBADMSG;
-}
-
-int containers_finish_restore(struct cache *cache)
-{
-    struct containers *all = cache->containers;
-    int err = 0;
-
-    for (uint32_t id = all->container_numbers.end; id > 0; id--) {
-        struct container *container = &all->table[id - 1];
-        if (container_in_use(container) && claim_parts(cache, container))
-            err = -EBADMSG;
-        if (!container_in_use(container))
-            give_back_number(&all->container_numbers, id - 1);
-    }
-    for (uint32_t strip = all->strip_numbers.end; strip > 0; strip--) {
-        if (!all->strips[strip - 1].in_use)
-            give_back_number(&all->strip_numbers, strip - 1);
-    }
-    chunks_finish_claims(cache->array);
-
-    /* A stale summary must not pass for that of a container whose serial was never committed. */
-    all->next_serial = max_u64(all->next_serial, commit_open_round(cache) << 12);
-    return err;
 }

@@ -97,9 +97,14 @@ static inline slot_t make_slot(const struct cache *cache, uint32_t strip, uint32
     return strip << cache->geometry.strip_shift | row;
 }
 
+static inline container_id_t slot_container_id(const struct cache *cache, slot_t slot)
+{
+    return strip_at(cache, slot_strip(cache, slot))->container;
+}
+
 static inline struct container *slot_container(const struct cache *cache, slot_t slot)
 {
-    return container_at(cache, strip_at(cache, slot_strip(cache, slot))->container);
+    return container_at(cache, slot_container_id(cache, slot));
 }
 
 static inline bool container_in_use(const struct container *container)
@@ -129,6 +134,9 @@ static inline void container_note_read(struct container *container)
 
 /* True if it is sealed, on flash, and no one's. */
 bool container_is_available(const struct cache *cache, const struct container *container);
+/* Makes an available container the caller's, or gives it back. */
+void container_take(struct container *container);
+void container_let_go(struct cache *cache, struct container *container);
 /* A bit for each strip that holds a block. */
 uint32_t container_live_strips(const struct cache *cache, const struct container *container);
 
@@ -153,12 +161,3 @@ uint64_t containers_collect(struct cache *cache);
 void container_note_change(struct cache *cache, struct container *container);
 /* Takes one such container off the list, or returns NULL. Those on their way to flash stay on. */
 struct container *containers_take_changed(struct cache *cache);
-
-/* For replay: sets a container, or frees it if `layout` is NULL, without any checks. */
-int container_restore(struct cache *cache, container_id_t id, const struct container *fields,
-                      const struct layout *layout);
-/* For replay: the strip's slots may be in use. */
-void containers_extend(struct cache *cache, uint32_t strip);
-/* For replay: claims the strips and chunks. Returns -EBADMSG if it had to drop a container
- * that shares one with another. */
-int containers_finish_restore(struct cache *cache);

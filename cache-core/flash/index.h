@@ -6,6 +6,7 @@
 #pragma once
 
 #include "cache-core/key.h"
+#include "cache-core/sectors.h"
 #include "common/cipher.h"
 
 struct geometry;
@@ -22,10 +23,6 @@ enum entry_flags {
     ENTRY_PATCHED = 16, /* an old version, to which the delta layer has the difference */
     ENTRY_PHASE = 32,   /* tells the dirty blocks that a drain owes from later ones */
     ENTRY_PINNED = 64,
-};
-
-enum {
-    FULL_MASK = 0xff
 };
 
 struct entry {

@@ -121,15 +121,3 @@ int move_blocks(struct cache *cache, struct container *container, bool reclaimin
     }
     return err;
 }
-
-void container_take(struct container *container)
-{
-    container->busy = true;
-}
-
-void container_let_go(struct cache *cache, struct container *container)
-{
-    container->busy = false;
-    container_note_change(cache, container);
-    cache_announce_progress(cache);
-}

@@ -11,7 +11,3 @@ typedef enum placement move_chooser(void *context, const struct entry *entry);
  * dirty one could not be moved. Clean ones that find no room are left behind silently. */
 int move_blocks(struct cache *cache, struct container *container, bool reclaiming,
                 move_chooser *choose, void *context);
-
-/* Locked. Makes the container the caller's, or gives it back. */
-void container_take(struct container *container);
-void container_let_go(struct cache *cache, struct container *container);

@@ -17,6 +17,7 @@ enum {
     LAST_VICTIM_EIGHTHS = 7, /* and out of any at all */
     KEEP_LIMIT_EIGHTHS = 6,  /* the most that is copied by choice */
     FALLBACK_CANDIDATES = 64,
+    FALLBACK_LOOKS = 4096,
 };
 
 struct reclaimer {
@@ -80,15 +81,19 @@ struct policy_host *reclaimer_host(struct reclaimer *reclaimer)
     return &reclaimer->host;
 }
 
-/* Of the next few candidates, the one with the least to copy. */
+/* Of the next few candidates, the one with the least to copy. A writer may be waiting, so in a
+ * large array it takes long strides. Each search begins in a new place. */
 static struct container *find_cheapest(struct reclaimer *reclaimer)
 {
     struct cache *cache = reclaimer->cache;
+    uint32_t end = containers_end(cache);
+    uint32_t stride = (uint32_t)divide_up(end, FALLBACK_LOOKS);
     struct container *best = NULL;
     uint32_t found = 0;
 
-    for (uint32_t step = 0; step < containers_end(cache) && found < FALLBACK_CANDIDATES; step++) {
-        reclaimer->cursor = (reclaimer->cursor + 1) % containers_end(cache);
+    reclaimer->cursor += stride > 1;
+    for (uint32_t step = 0; step < end && found < FALLBACK_CANDIDATES; step += stride) {
+        reclaimer->cursor = (reclaimer->cursor + stride) % end;
         struct container *container = container_at(cache, reclaimer->cursor);
         if (!is_candidate(reclaimer, container, LAST_VICTIM_EIGHTHS))
             continue;

@@ -24,13 +24,6 @@ int backend_flush_for_client(struct volume *volume);
 /* Drops the clean blocks where the backend has unflushed changes. */
 void backend_distrust_intents(struct volume *volume);
 
-/* Not locked. Reads what the backend looks like now. Parts that cannot be read are left void. */
-struct fingerprint backend_fingerprint(struct volume *volume);
-/* Flushes the backend, and records its fingerprint unless it changes meanwhile. */
-int backend_tidy(struct volume *volume);
-/* Does not wait. True once it has been quiet, or unflushed, for long enough. */
-bool backend_tidy_is_due(const struct volume *volume, uint64_t now_ns);
-
 /* Not locked. A client's use of the backend goes between these, so that destage makes way. */
 void backend_enter(struct volume *volume);
 void backend_leave(struct volume *volume);

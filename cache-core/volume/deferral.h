@@ -1,5 +1,4 @@
-/* The cache's side of deferred parity: writing blocks whose old contents it knows, and the shelf.
- */
+/* The cache's side of deferred parity: writing blocks whose old contents it knows. */
 #pragma once
 
 #include "cache-core/volume/volume.h"
@@ -23,6 +22,3 @@ void deferral_device_init(struct deferring_device *deferring, const struct volum
 /* Not locked. Writes up to MAX_DEFERRED_BLOCKS whole blocks at once. */
 int deferral_write(struct volume *volume, const uint8_t *data, const uint8_t *current,
                    uint64_t size_bytes, uint64_t offset);
-
-/* Fills in `volume->shelf`. */
-void shelf_init(struct volume *volume);

@@ -8,15 +8,6 @@
 #include "cache-core/flash/staged.h"
 #include "cache-core/volume/drain.h"
 
-void offline_mark_lost(struct cache *cache)
-{
-    if (cache->marked_version == cache->topology.version)
-        return;
-    cache->marked_version = cache->topology.version;
-    LIST_EACH (link, containers_dirty(cache))
-        container_mark_lost(cache, CONTAINER_OF(link, struct container, dirty_link));
-}
-
 static int abandon(struct cache *cache, bool everything)
 {
     cache_unlock(cache);
@@ -67,7 +58,7 @@ static bool is_any(void *context, const struct entry *entry)
 
 static int leave_array(struct cache *cache)
 {
-    offline_mark_lost(cache);
+    containers_mark_lost(cache);
     if (!can_destage_all(cache)) {
         if (log_limit_allows(&cache->offline_log_limit, cache_now_ns(cache)))
             log_event(

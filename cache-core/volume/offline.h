@@ -12,6 +12,3 @@
 /* Locked; may wait. Returns 0 at once while the array is up, or once requests may pass through.
  * Returns -EIO while dirty data is lost, or the state folder cannot be written. */
 int offline_pass_through(struct cache *cache);
-
-/* Locked. With no member left: marks the dirty blocks that cannot be read as lost. */
-void offline_mark_lost(struct cache *cache);

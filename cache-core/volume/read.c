@@ -4,41 +4,12 @@
 #include <string.h>
 
 #include "cache-core/delta/delta.h"
-#include "cache-core/flash/append.h"
 #include "cache-core/flash/block.h"
+#include "cache-core/flash/container.h"
 #include "cache-core/flash/load.h"
-#include "cache-core/journal/commit.h"
-#include "cache-core/volume/backend.h"
 #include "cache-core/volume/claims.h"
-#include "cache-core/volume/tags.h"
+#include "cache-core/volume/read-miss.h"
 #include "common/scratch.h"
-
-enum {
-    WAVE_RUNS = 16,
-    FILL_BLOCKS = 32,
-};
-
-enum purpose {
-    FOR_CLIENT,
-    FOR_WRITER,
-    FOR_PREFETCH,
-    FOR_REFETCH,
-};
-
-struct piece {
-    struct volume *volume;
-    enum purpose purpose;
-    const struct policy_hint *hint; /* NULL unless it is for a client */
-    uint64_t offset;
-    uint64_t size_bytes;
-    uint64_t first; /* block */
-    uint32_t count;
-    uint32_t missing_count;
-    uint8_t *data; /* whole blocks */
-    struct entry entries[PIECE_BLOCKS];
-    bool loaded[PIECE_BLOCKS];
-    bool missing[PIECE_BLOCKS];
-};
 
 /* The delta layer may wait for space, so this comes after the grace period. */
 static bool patch(struct volume *volume, const struct entry *entry, uint8_t *data)
@@ -103,7 +74,7 @@ static int read_from_flash(struct piece *piece)
     for (uint32_t i = 0; i < piece->count && piece->purpose == FOR_CLIENT; i++) {
         const struct entry *entry = &piece->entries[i];
         if (piece->loaded[i] && !piece->missing[i]) {
-            container_id_t id = strip_at(cache, slot_strip(cache, entry->slot))->container;
+            container_id_t id = slot_container_id(cache, entry->slot);
             container_note_read(container_at(cache, id));
             policy_hit(cache->policy, id, entry->slot, entry->key, piece->hint);
         }
@@ -124,168 +95,6 @@ static int read_from_flash(struct piece *piece)
         piece->missing_count += piece->missing[i];
     }
     return 0;
-}
-
-static int run_reads(struct volume *volume, struct device_request *requests, size_t count)
-{
-    device_run(requests, count);
-    for (size_t i = 0; i < count; i++) {
-        if (requests[i].result)
-            return requests[i].result;
-        volume->backend.read_bytes += requests[i].size_bytes;
-    }
-    return 0;
-}
-
-static int read_missing_runs(const struct piece *piece)
-{
-    struct volume *volume = piece->volume;
-    struct device_request requests[WAVE_RUNS];
-    size_t count = 0;
-    int err = 0;
-
-    for (uint32_t first = 0, end = 1; first < piece->count && !err; first = end++) {
-        if (!piece->missing[first])
-            continue;
-        while (end < piece->count && piece->missing[end])
-            end++;
-
-        uint64_t offset = (piece->first + first) * BLOCK_BYTES;
-        uint64_t run_bytes = (end - first) * BLOCK_BYTES;
-        uint64_t size_bytes = min_u64(run_bytes, volume->device.size_bytes - offset);
-        uint8_t *buffer = piece->data + first * BLOCK_BYTES;
-        memset(buffer + size_bytes, 0, run_bytes - size_bytes);
-        requests[count++] = (struct device_request){
-            volume->backend.device, DEVICE_OP_READ, buffer, size_bytes, offset, 0};
-        if (count == WAVE_RUNS) {
-            err = run_reads(volume, requests, count);
-            count = 0;
-        }
-    }
-    return err || !count ? err : run_reads(volume, requests, count);
-}
-
-/* The sectors that flash has of a missing block are newer than the backend's. */
-static int read_from_backend(const struct piece *piece)
-{
-    uint32_t partial = 0;
-    for (uint32_t i = 0; i < piece->count; i++)
-        partial += piece->missing[i] && piece->loaded[i];
-    SCRATCH_SCOPE(kept, partial * BLOCK_BYTES);
-    if (!kept.bytes)
-        return -ENOMEM;
-
-    for (uint32_t i = 0, used = 0; used < partial; i++) {
-        if (piece->missing[i] && piece->loaded[i])
-            memcpy(kept.bytes + used++ * BLOCK_BYTES, piece->data + i * BLOCK_BYTES, BLOCK_BYTES);
-    }
-    bool for_client = piece->purpose <= FOR_WRITER;
-    if (for_client)
-        backend_enter(piece->volume);
-    int err = read_missing_runs(piece);
-    if (for_client)
-        backend_leave(piece->volume);
-    for (uint32_t i = 0, used = 0; used < partial; i++) {
-        if (piece->missing[i] && piece->loaded[i])
-            copy_sectors(piece->data + i * BLOCK_BYTES, kept.bytes + used++ * BLOCK_BYTES,
-                         piece->entries[i].mask);
-    }
-    return err;
-}
-
-static enum placement admit(const struct piece *piece, const struct route *route, uint32_t i)
-{
-    struct policy *policy = piece->volume->cache->policy;
-    const struct entry *entry = &piece->entries[i];
-
-    if (route->mode == MODE_PASSTHROUGH || (entry->flags & ENTRY_DIRTY))
-        return PLACE_NOWHERE;
-    /* A block that was cached has earned its place already. */
-    bool forced =
-        route->wanted || piece->purpose != FOR_CLIENT || (entry->flags && !piece->loaded[i]);
-    if (forced && policy_may_wear(policy))
-        return route->wanted ? PLACE_HOT : PLACE_COLD;
-    if (!piece->hint || piece->hint->bypass)
-        return PLACE_NOWHERE;
-    return policy_admit(policy, entry->key, ARRIVAL_READ_MISS, NO_SLOT, piece->hint);
-}
-
-/* Caching is a bonus here, so a failure costs the read nothing. */
-static void fill(const struct piece *piece, const struct route *route, uint32_t first, uint32_t end)
-{
-    struct cache *cache = piece->volume->cache;
-    struct append append = {APPEND_FILL, route->backend_failures, false,
-                            piece->purpose == FOR_REFETCH, piece->hint};
-    struct new_block blocks[FILL_BLOCKS];
-    uint32_t count = 0;
-    SCRATCH_SCOPE(room, cache->cipher ? FILL_BLOCKS * BLOCK_BYTES : 0);
-
-    for (uint32_t i = first; i < end && room.bytes; i++) {
-        enum placement placement = piece->missing[i] ? admit(piece, route, i) : PLACE_NOWHERE;
-        if (placement != PLACE_NOWHERE) {
-            struct new_block *block = &blocks[count];
-            *block = (struct new_block){.key = piece->entries[i].key,
-                                        .mask = FULL_MASK,
-                                        .flags = route->entry_flags,
-                                        .tagged_class = route->tagged_class,
-                                        .placement = placement,
-                                        .arrival = ARRIVAL_READ_MISS,
-                                        .seen = piece->entries[i].slot};
-            codec_store(cache, block->key, piece->data + i * BLOCK_BYTES,
-                        cache->cipher ? room.bytes + count * BLOCK_BYTES : NULL, &block->stored);
-            count++;
-        }
-        if (count && (count == FILL_BLOCKS || i + 1 == end)) {
-            if (append_blocks(cache, &append, blocks, count))
-                return;
-            count = 0;
-        }
-    }
-}
-
-static void drop_unreadable(const struct piece *piece)
-{
-    struct cache *cache = piece->volume->cache;
-
-    for (uint32_t i = 0; i < piece->count; i++) {
-        struct entry now;
-        if (piece->entries[i].slot == NO_SLOT || piece->loaded[i] ||
-            !entry_is_clean(&piece->entries[i]))
-            continue;
-        LOCK_SCOPE(&cache->mutex);
-        commit_make_room(cache);
-        if (block_is_still(cache, &piece->entries[i], &now) && entry_is_clean(&now))
-            block_drop(cache, now.slot);
-    }
-}
-
-static struct route route_from(const struct piece *piece, uint32_t first)
-{
-    LOCK_SCOPE(&piece->volume->cache->mutex);
-    return route_request(piece->volume, (piece->count - first) * BLOCK_BYTES,
-                         (piece->first + first) * BLOCK_BYTES);
-}
-
-static int read_misses(const struct piece *piece)
-{
-    struct route route = route_from(piece, 0);
-    uint64_t backend_failures = route.backend_failures;
-
-    drop_unreadable(piece);
-    if (piece->purpose >= FOR_PREFETCH && route.mode == MODE_PASSTHROUGH &&
-        route.size_bytes >= piece->size_bytes)
-        return 0;
-    int err = read_from_backend(piece);
-
-    for (uint32_t first = 0; first < piece->count && !err && piece->purpose != FOR_WRITER;) {
-        uint32_t end = first + (uint32_t)divide_up(route.size_bytes, BLOCK_BYTES);
-        route.backend_failures = backend_failures;
-        fill(piece, &route, first, end);
-        first = end;
-        if (first < piece->count)
-            route = route_from(piece, first);
-    }
-    return err;
 }
 
 static int read_blocks(struct piece *piece)

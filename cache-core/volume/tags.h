@@ -1,4 +1,4 @@
-/* A volume's tags, and the route that they and its mode give to a request. */
+/* A volume's tags: a sorted list of ranges that do not overlap. */
 #pragma once
 
 #include "cache-core/volume/volume.h"
@@ -20,22 +20,3 @@ const struct tag *tags_next(const struct volume *volume, uint64_t offset);
 const struct tag *tags_on(const struct cache *cache, block_key_t key);
 /* Locked. A class, or TAG_UNSET. */
 uint8_t tags_class_of(const struct cache *cache, block_key_t key);
-
-struct route {
-    uint64_t size_bytes; /* how much of the request goes this way */
-    enum write_mode mode;
-    bool write_allocate;
-    bool wanted; /* tagged as worth caching, whatever the policy thinks */
-    bool held;   /* the backend must not change */
-    uint8_t tagged_class;
-    uint8_t entry_flags;
-    uint64_t backend_failures;
-};
-
-/* Locked. */
-struct route route_request(struct volume *volume, uint64_t size_bytes, uint64_t offset);
-
-static inline bool route_writes_back(const struct route *route)
-{
-    return route->mode == MODE_WRITEBACK || route->mode == MODE_ORDERED;
-}

@@ -5,14 +5,12 @@
 #include <string.h>
 
 #include "cache-core/delta/delta.h"
+#include "cache-core/flash/appender.h"
 #include "cache-core/flash/block.h"
 #include "cache-core/volume/deferral.h"
 #include "cache-core/volume/direct.h"
+#include "cache-core/volume/route.h"
 #include "common/scratch.h"
-
-enum {
-    APPEND_BLOCKS = 32
-};
 
 struct block_plan {
     const uint8_t *data; /* the whole block */
@@ -105,36 +103,27 @@ static void merge(struct plan *plan, uint32_t i, uint8_t *whole)
 static int append_placed(const struct plan *plan, enum append_rule rule)
 {
     const struct write_piece *piece = plan->piece;
-    struct cache *cache = piece->volume->cache;
     struct append append = {
         .rule = rule, .backend_failures = piece->route.backend_failures, .hint = piece->hint};
-    struct new_block blocks[APPEND_BLOCKS];
-    uint32_t count = 0;
-    SCRATCH_SCOPE(room, cache->cipher ? min_u32(plan->count, APPEND_BLOCKS) * BLOCK_BYTES : 0);
-    int err = room.bytes ? 0 : -ENOSPC;
+    uint8_t flags = piece->route.entry_flags | (rule == APPEND_WRITE ? ENTRY_DIRTY : 0);
+    struct appender appender;
 
-    for (uint32_t i = 0; i < plan->count && !err; i++) {
-        const struct block_plan *from = &plan->blocks[i];
-        if (from->placement != PLACE_NOWHERE) {
-            struct new_block *block = &blocks[count];
-            block->key = volume_key(piece->volume, plan->first + i);
-            block->mask = from->mask;
-            block->flags = (uint8_t)(piece->route.entry_flags | from->flags |
-                                     (rule == APPEND_WRITE ? ENTRY_DIRTY : 0));
-            block->tagged_class = piece->route.tagged_class;
-            block->placement = from->placement;
-            block->arrival = from->old_flags ? ARRIVAL_WRITE_HIT : ARRIVAL_WRITE_MISS;
-            block->seen = from->old;
-            codec_store(cache, block->key, from->data,
-                        cache->cipher ? room.bytes + count * BLOCK_BYTES : NULL, &block->stored);
-            count++;
-        }
-        if (count == APPEND_BLOCKS || i + 1 == plan->count) {
-            err = append_blocks(cache, &append, blocks, count);
-            count = 0;
-        }
+    appender_begin(&appender, piece->volume->cache, &append);
+    for (uint32_t i = 0; i < plan->count; i++) {
+        const struct block_plan *block = &plan->blocks[i];
+        if (block->placement != PLACE_NOWHERE)
+            appender_add(&appender, block->data,
+                         (struct new_block){
+                             .key = volume_key(piece->volume, plan->first + i),
+                             .mask = block->mask,
+                             .flags = flags | block->flags,
+                             .tagged_class = piece->route.tagged_class,
+                             .placement = block->placement,
+                             .arrival = block->old_flags ? ARRIVAL_WRITE_HIT : ARRIVAL_WRITE_MISS,
+                             .seen = block->old,
+                         });
     }
-    return err;
+    return appender_end(&appender);
 }
 
 static int write_through(struct plan *plan, bool keep_copy)

@@ -6,7 +6,7 @@
 
 #include "cache-core/flash/append.h"
 #include "cache-core/volume/read.h"
-#include "cache-core/volume/tags.h"
+#include "cache-core/volume/route.h"
 
 struct write_piece {
     struct volume *volume;

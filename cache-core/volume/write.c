@@ -5,6 +5,7 @@
 
 #include "cache-core/volume/claims.h"
 #include "cache-core/volume/direct.h"
+#include "cache-core/volume/route.h"
 #include "cache-core/volume/throttle.h"
 #include "cache-core/volume/write-piece.h"
 #include "common/scratch.h"
@@ -41,48 +42,63 @@ static int write_widened(struct write_piece *piece)
     return write_piece(&widened);
 }
 
-/* Shortens the piece to its route. Returns -EBUSY if it must pass the throttle first. */
-static int claim_and_write(struct write_piece *piece, bool throttled)
+/* Shortens the piece to its route. Returns false if it must pass the throttle first. */
+static bool route_piece(struct write_piece *piece, bool throttled)
 {
     struct volume *volume = piece->volume;
-    CLAIM_SCOPE(volume->claims, span_of(piece->size_bytes, piece->offset), true);
+    LOCK_SCOPE(&volume->cache->mutex);
 
-    cache_lock(volume->cache);
     piece->route = route_request(volume, piece->size_bytes, piece->offset);
-    bool must_wait = !throttled && (route_writes_back(&piece->route) || piece->route.held) &&
-                     throttle_applies(volume);
-    volume->written_ns = volume->cache->last_request_ns;
-    cache_unlock(volume->cache);
-
     piece->size_bytes = piece->route.size_bytes;
-    if (must_wait)
-        return -EBUSY;
-    int err = write_widened(piece);
-    return err == -EBUSY ? -EIO : err;
+    volume->written_ns = volume->cache->last_request_ns;
+    return throttled || !(route_writes_back(&piece->route) || piece->route.held) ||
+           !throttle_applies(volume);
+}
+
+enum obstacle {
+    OBSTACLE_NONE,
+    OBSTACLE_THROTTLE,
+    OBSTACLE_HOLD, /* the cache is full, and the backend must not change */
+};
+
+/* `passed` is what the piece has just waited for. `err` is the result if there is no obstacle. */
+static enum obstacle try_write(struct write_piece *piece, enum obstacle passed, int *err)
+{
+    CLAIM_SCOPE(piece->volume->claims, span_of(piece->size_bytes, piece->offset), true);
+
+    if (!route_piece(piece, passed == OBSTACLE_THROTTLE))
+        return OBSTACLE_THROTTLE;
+    *err = write_widened(piece);
+    return *err == -EAGAIN && piece->route.held ? OBSTACLE_HOLD : OBSTACLE_NONE;
+}
+
+static int wait_for(struct write_piece *piece, enum obstacle obstacle)
+{
+    struct cache *cache = piece->volume->cache;
+    LOCK_SCOPE(&cache->mutex);
+
+    if (obstacle == OBSTACLE_HOLD) {
+        piece->throttled_out = false;
+        cache_await_progress(cache, HELD_POLL_NS);
+        return cache_check_cancel(cache, NULL);
+    }
+    int err = throttle_wait(piece->volume, span_of(piece->size_bytes, piece->offset));
+    piece->throttled_out = err == -ENOSPC;
+    return piece->throttled_out ? 0 : err;
 }
 
 /* No claim is held during a wait, so that reads of the same blocks go on. */
 static int write_in_turn(struct write_piece *piece)
 {
-    struct cache *cache = piece->volume->cache;
+    enum obstacle obstacle = OBSTACLE_NONE;
+    int err = 0;
 
-    for (bool throttled = false;;) {
-        int err = claim_and_write(piece, throttled);
-        if (err != -EBUSY && (err != -EAGAIN || !piece->route.held))
-            return err;
-
-        LOCK_SCOPE(&cache->mutex);
-        throttled = err == -EBUSY;
-        if (throttled) {
-            err = throttle_wait(piece->volume, span_of(piece->size_bytes, piece->offset));
-        } else {
-            cache_await_progress(cache, HELD_POLL_NS);
-            err = cache_check_cancel(cache, NULL);
-        }
-        piece->throttled_out = err == -ENOSPC;
-        if (err && !piece->throttled_out)
-            return err;
-    }
+    do {
+        obstacle = try_write(piece, obstacle, &err);
+        if (obstacle != OBSTACLE_NONE)
+            err = wait_for(piece, obstacle);
+    } while (obstacle != OBSTACLE_NONE && !err);
+    return err;
 }
 
 /* With `repeats`, every piece starts at the start of `data`. */

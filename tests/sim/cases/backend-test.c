@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "cache-core/journal/snapshot.h"
-#include "cache-core/volume/deferral.h"
+#include "cache-core/volume/volume-shelf.h"
 #include "tests/sim/cases/steps.h"
 
 static const struct range start = {0, 64 * KIB};
@@ -267,7 +267,7 @@ static void the_shelf_takes_pages_when_dirty_data_has_filled_the_journal(void **
 
     struct world *world = serve(&shape);
     struct volume *volume = world->volumes->handle;
-    shelf_init(volume);
+    volume_shelf_init(volume);
     /* Pages stand in for the data here, since nothing destages them. */
     uint32_t page = 0;
     while (snapshot_dirty_room(volume->cache))

@@ -1,4 +1,3 @@
-/* The shelf's pages are dirty blocks in a key space of their own, which destage never looks at. */
 #include <errno.h>
 
 #include "cache-core/flash/append.h"
@@ -6,8 +5,8 @@
 #include "cache-core/flash/class.h"
 #include "cache-core/flash/load.h"
 #include "cache-core/journal/commit.h"
-#include "cache-core/volume/deferral.h"
 #include "cache-core/volume/throttle.h"
+#include "cache-core/volume/volume-shelf.h"
 #include "common/scratch.h"
 
 static struct volume *volume_of(struct shelf *shelf)
@@ -117,7 +116,7 @@ static bool endangered(struct shelf *shelf)
     return cache->state != ARRAY_UP || cache->limits.underprotected;
 }
 
-void shelf_init(struct volume *volume)
+void volume_shelf_init(struct volume *volume)
 {
     volume->shelf = (struct shelf){put, get, drop, commit, list, budget_pages, endangered};
 }
