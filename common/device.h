@@ -58,6 +58,8 @@ struct device_ops {
     /* A hint: the range holds nothing of value, and small flushed writes to it will follow. */
     void (*prepare)(struct device *device, uint64_t size_bytes, uint64_t offset);
     void (*identify)(struct device *device, struct device_identity *identity);
+    /* For a wrapper: the device beneath it, while requests would reach that unchanged; or NULL. */
+    struct device *(*stand_in)(struct device *device);
     void (*close)(struct device *device);
 };
 

@@ -82,6 +82,7 @@ struct engine {
     uint32_t spare_count;
     struct rejoin rejoins[MAX_MEMBERS];
     uint64_t next_rescue_ns;
+    uint64_t worked_ns;   /* when a thread last found something to do */
     uint32_t next_volume; /* for jobs that take the volumes in turn */
 
     bool stopping;

@@ -17,6 +17,9 @@
 #include "redundancy/chunks.h"
 
 #define REST_NS (100 * NS_PER_MS)
+/* Once no client and no job has done anything for a while, the threads look for work less often. */
+#define DOZE_AFTER_NS NS_PER_S
+#define DOZING_REST_NS (500 * NS_PER_MS)
 #define REST_NS_PER_VOLUME (200 * NS_PER_US)
 /* Parity is cleaned for idleness once no client has made a request for this long. */
 #define CLEANER_IDLE_NS NS_PER_S
@@ -134,12 +137,15 @@ static uint64_t rest_ns(const struct worker *worker)
 {
     struct cache *cache = worker->engine->cache;
 
+    uint64_t active_ns = max_u64(cache->last_request_ns, worker->engine->worked_ns);
+    uint64_t usual_ns = cache_now_ns(cache) > active_ns + DOZE_AFTER_NS ? DOZING_REST_NS : REST_NS;
+
     if (worker->job == JOB_COMMIT)
-        return commit_rest_ns(cache);
+        return commit_rest_ns(cache, usual_ns);
     if (worker->job != JOB_DESTAGE)
-        return REST_NS;
-    uint64_t look_ns = REST_NS + cache->volume_count * REST_NS_PER_VOLUME;
-    return worker[-1].job == JOB_DESTAGE ? 10 * look_ns : look_ns;
+        return usual_ns;
+    uint64_t volumes_ns = cache->volume_count * REST_NS_PER_VOLUME;
+    return worker[-1].job == JOB_DESTAGE ? 10 * (REST_NS + volumes_ns) : usual_ns + volumes_ns;
 }
 
 static void *run_worker(void *context)
@@ -150,11 +156,13 @@ static void *run_worker(void *context)
     LOCK_SCOPE(&cache->mutex);
 
     while (!engine->stopping) {
-        if (step_locked(engine, worker->job) && !cache->interrupted)
+        if (step_locked(engine, worker->job) && !cache->interrupted) {
+            engine->worked_ns = cache_now_ns(cache);
             cache_breathe(cache);
-        else if (!engine->stopping)
+        } else if (!engine->stopping) {
             runtime_wait(cache->runtime, &cache->job_due[worker->job], &cache->mutex,
                          rest_ns(worker));
+        }
     }
     return NULL;
 }

@@ -15,7 +15,6 @@
 /* The last round before a power cut may be torn, so its data is checked, and damage to it would
  * pass for a tear. An empty round soon after it ends that doubt. */
 #define CONFIRM_NS (5 * NS_PER_MS)
-#define REST_NS (100 * NS_PER_MS)
 #define WEAR_RECORD_NS (10 * NS_PER_S)
 
 struct committer {
@@ -338,7 +337,7 @@ bool commit_step(struct cache *cache)
     return array_needs_publish(cache->array) && !commit_flush_members(cache);
 }
 
-uint64_t commit_rest_ns(struct cache *cache)
+uint64_t commit_rest_ns(struct cache *cache, uint64_t usual_ns)
 {
     struct committer *committer = cache->committer;
 
@@ -346,5 +345,5 @@ uint64_t commit_rest_ns(struct cache *cache)
         is_recording(cache) &&
         (committer->leading ||
          (committer->due_ns && committer->due_ns <= cache_now_ns(cache) + CONFIRM_NS));
-    return committer->job_is_alert ? CONFIRM_NS : REST_NS;
+    return committer->job_is_alert ? CONFIRM_NS : usual_ns;
 }

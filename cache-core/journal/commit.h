@@ -52,5 +52,5 @@ int commit_keep_lease(struct cache *cache, bool urgent);
 
 /* Returns false if nothing was due. */
 bool commit_step(struct cache *cache);
-/* How long the job may rest. */
-uint64_t commit_rest_ns(struct cache *cache);
+/* How long the job may rest: less than usual while a round is about to need confirming. */
+uint64_t commit_rest_ns(struct cache *cache, uint64_t usual_ns);

@@ -6,16 +6,33 @@
 #include "common/devices/pool.h"
 #include "common/units.h"
 
-static void run_on_ring(struct ring *ring, struct device_request *const *requests, size_t count)
+/* A wrapper with nothing to do must not keep its file off the ring. */
+static struct device_request unwrapped(const struct device_request *request)
+{
+    struct device_request inner = *request;
+    const struct device_ops *ops = request->device->ops;
+    struct device *stand_in = ops->stand_in ? ops->stand_in(request->device) : NULL;
+
+    if (stand_in)
+        inner.device = stand_in;
+    return inner;
+}
+
+struct ringed {
+    struct device_request unwrapped;
+    int *result;
+};
+
+static void run_on_ring(struct ring *ring, const struct ringed *requests, size_t count)
 {
     struct file_job file_jobs[RING_JOBS];
     struct ring_job *jobs[RING_JOBS];
 
     for (size_t i = 0; i < count; i++)
-        jobs[i] = file_job_begin(&file_jobs[i], requests[i]);
+        jobs[i] = file_job_begin(&file_jobs[i], &requests[i].unwrapped);
     ring_run(ring, jobs, count);
     for (size_t i = 0; i < count; i++)
-        requests[i]->result = file_job_result(&file_jobs[i]);
+        *requests[i].result = file_job_result(&file_jobs[i]);
 }
 
 static bool is_immediate(const struct device_request *request)
@@ -26,17 +43,18 @@ static bool is_immediate(const struct device_request *request)
 
 static void run_together(struct device_request *requests, size_t count)
 {
-    struct device_request *ringed[RING_JOBS];
+    struct ringed ringed[RING_JOBS];
     struct device_request *pooled[RING_JOBS];
     struct pool_batch batch = {.requests = pooled};
     struct ring *ring = NULL;
     size_t ringed_count = 0;
 
     for (struct device_request *request = requests; request < requests + count; request++) {
-        if (count == 1 || is_immediate(request))
+        struct device_request inner = unwrapped(request);
+        if (is_immediate(request))
             request_run(request);
-        else if (file_job_suits(request) && (ring || (ring = ring_take())))
-            ringed[ringed_count++] = request;
+        else if (file_job_suits(&inner) && (ring || (ring = ring_take())))
+            ringed[ringed_count++] = (struct ringed){inner, &request->result};
         else
             pooled[batch.count++] = request;
     }
@@ -52,6 +70,10 @@ static void run_together(struct device_request *requests, size_t count)
 
 void device_run(struct device_request *requests, size_t count)
 {
+    if (count == 1) {
+        request_run(requests);
+        return;
+    }
     for (size_t done = 0; done < count; done += RING_JOBS)
         run_together(requests + done, min_u64(count - done, RING_JOBS));
 }

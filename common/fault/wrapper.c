@@ -36,12 +36,18 @@ static struct wrapper *wrapper_of(struct device *device)
     return (struct wrapper *)device;
 }
 
-static int pass_on(struct wrapper *wrapper, const struct request *request)
+static struct device *inner_of(struct wrapper *wrapper)
 {
     struct device *inner = wrapper->inner;
     uint32_t timeout_ms = wrapper->device.timeout_ms;
     if (inner->timeout_ms != timeout_ms)
         inner->timeout_ms = timeout_ms;
+    return inner;
+}
+
+static int pass_on(struct wrapper *wrapper, const struct request *request)
+{
+    struct device *inner = inner_of(wrapper);
 
     if (request->kind == ON_READ)
         return device_read(inner, request->buffer, request->size_bytes, request->offset);
@@ -344,6 +350,11 @@ static void wrapper_identify(struct device *device, struct device_identity *iden
     *identity = device_identify(wrapper_of(device)->inner);
 }
 
+static struct device *wrapper_stand_in(struct device *device)
+{
+    return wrapper_of(device)->has_rules ? NULL : inner_of(wrapper_of(device));
+}
+
 void wrapper_enter(struct wrapper *wrapper)
 {
     LOCK_SCOPE(&wrapper->lock);
@@ -395,6 +406,7 @@ static const struct device_ops wrapper_ops = {
     .extents = wrapper_extents,
     .prepare = wrapper_prepare,
     .identify = wrapper_identify,
+    .stand_in = wrapper_stand_in,
     .close = wrapper_close,
 };
 
