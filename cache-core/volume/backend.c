@@ -149,17 +149,22 @@ int backend_flush(struct volume *volume, uint64_t failures)
 int backend_flush_for_client(struct volume *volume)
 {
     struct backend_gate *backend = &volume->backend;
-    int err = 0;
+    if (region_set_is_empty(&volume->record.intents) || backend->device->read_only)
+        return 0;
 
-    if (!region_set_is_empty(&volume->record.intents) && !backend->device->read_only) {
-        backend_enter(volume);
-        err = backend_flush(volume, backend->failures);
-        backend_leave(volume);
+    backend_enter(volume);
+    int err = backend_flush(volume, backend->failures);
+    backend_leave(volume);
+    return err;
+}
+
+int backend_report_loss(struct volume *volume, uint64_t reports)
+{
+    if (volume->record.owes_an_error) {
+        set_owed(volume, false);
+        volume->backend.loss_reports++;
     }
-    if (!volume->record.owes_an_error)
-        return err;
-    set_owed(volume, false);
-    return err ? err : -EIO;
+    return volume->backend.loss_reports == reports ? 0 : -EIO;
 }
 
 void backend_enter(struct volume *volume)

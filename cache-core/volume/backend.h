@@ -19,8 +19,11 @@ void backend_end_change(struct volume *volume, struct change *change);
 
 /* Succeeds only if nothing has been lost since `backend.failures` had the value `failures`. */
 int backend_flush(struct volume *volume, uint64_t failures);
-/* Covers the clients' direct changes, and reports once that some of them were lost. */
+/* Covers the clients' direct changes. */
 int backend_flush_for_client(struct volume *volume);
+/* The last step of a client's flush, which began when `backend.loss_reports` was `reports`. Gives
+ * -EIO if direct changes were lost: to the first flush that ends, and to all that overlap it. */
+int backend_report_loss(struct volume *volume, uint64_t reports);
 /* Drops the clean blocks where the backend has unflushed changes. */
 void backend_distrust_intents(struct volume *volume);
 

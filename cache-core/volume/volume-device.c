@@ -66,6 +66,8 @@ static int device_op_flush(struct device *device)
     struct cache *cache = volume->cache;
     LOCK_SCOPE(&cache->mutex);
 
+    uint64_t loss_reports = volume->backend.loss_reports;
+
     if (volume->order)
         order_close_epoch(volume->order);
     int backend_err = backend_flush_for_client(volume);
@@ -73,7 +75,10 @@ static int device_op_flush(struct device *device)
     int err = commit_for_client(cache);
     if (err || cache->state != ARRAY_UP)
         err = offline_pass_through(cache);
-    return backend_err ? backend_err : err;
+    int loss = backend_report_loss(volume, loss_reports);
+    if (backend_err)
+        return backend_err;
+    return err ? err : loss;
 }
 
 static int device_op_extents(struct device *device, uint64_t size_bytes, uint64_t offset,

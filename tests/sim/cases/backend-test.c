@@ -254,6 +254,28 @@ static void a_failed_flush_is_still_reported_once_after_a_kill(void **state)
     world_destroy(world);
 }
 
+static void expect_flush_to_fail(void *volume)
+{
+    assert_int_equal(device_flush(engine_volume_device(volume)), -EIO);
+}
+
+static void a_flush_beside_one_that_reports_a_loss_fails_too(void **state)
+{
+    struct world *world = serve_until_an_unheard_flush_fails();
+    struct world_volume *volume = world->volumes;
+
+    (void)state;
+    write_blocks(volume, start);
+    world->slots[0].disk->next_stall_ns = NS_PER_S;
+    scheduler_spawn(&world->workers, "flusher", expect_flush_to_fail, volume->handle);
+    scheduler_sleep(500 * NS_PER_MS);
+    assert_int_equal(world->slots[0].disk->next_stall_ns, 0);
+    expect_flush_to_fail(volume->handle);
+    scheduler_join(&world->workers);
+    assert_int_equal(device_flush(engine_volume_device(volume->handle)), 0);
+    world_destroy(world);
+}
+
 static void the_shelf_takes_pages_when_dirty_data_has_filled_the_journal(void **state)
 {
     struct shape shape = lazy_shape(1);
@@ -289,6 +311,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(after_a_crash_the_cache_is_warm_and_only_dirty_data_is_dirty),
         cmocka_unit_test(a_stop_reports_a_failed_flush_that_no_client_has_heard_of),
         cmocka_unit_test(a_failed_flush_is_still_reported_once_after_a_kill),
+        cmocka_unit_test(a_flush_beside_one_that_reports_a_loss_fails_too),
         cmocka_unit_test(the_shelf_takes_pages_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
