@@ -173,6 +173,26 @@ static int check_enough(const struct raid *raid, struct error *error)
     return 0;
 }
 
+/* A crash may have left the newest header on some members only. Without those, the next start would
+ * find the older intents, and distrust parity that this run calls sound. Writing headers shuts
+ * absent members out, though, so that must wait while one may return. */
+static bool headers_are_due(const struct raid *raid, const struct survey *survey)
+{
+    const struct raid_header *newest = &survey->newest->header;
+    bool any_behind = false;
+
+    MASK_EACH (index, mask_below(raid->layout.members) & ~members_in_use(raid)) {
+        if (newest->seats[index].state != SEAT_OUT)
+            return false;
+    }
+    for (uint32_t i = 0; i < survey->count; i++) {
+        const struct candidate *candidate = &survey->candidates[i];
+        any_behind |=
+            candidate->header.generation < newest->generation && !find_fault(candidate, newest);
+    }
+    return any_behind;
+}
+
 static int assemble(struct raid *raid, const struct raid_setup *setup, struct survey *survey,
                     struct error *error)
 {
@@ -188,7 +208,11 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
         err = check_belongs(&survey->candidates[i], survey->newest, error);
     for (uint32_t i = 0; !err && i < survey->count; i++)
         err = seat_candidate(raid, &survey->candidates[i], newest, error);
-    return err ? err : check_enough(raid, error);
+    if (err)
+        return err;
+    if (headers_are_due(raid, survey))
+        require_header_urgently(raid);
+    return check_enough(raid, error);
 }
 
 int raid_assemble(struct raid *raid, const struct raid_setup *setup, struct error *error)

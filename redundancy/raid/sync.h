@@ -11,7 +11,7 @@ int sync_headers(struct raid *raid);
 /* Does so if something has changed that must be stored before a write. */
 int sync_before_writing(struct raid *raid);
 
-/* Does so if a member has been taken out. */
+/* Does so if the members have changed, or their headers disagree. */
 int sync_roster(struct raid *raid);
 
 /* Describes the RAID, but for the fields that name one member. Needs the mutex. */
