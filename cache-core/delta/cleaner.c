@@ -51,10 +51,10 @@ static struct pressure measure(struct delta *delta)
     return (struct pressure){
         .budget_pages = budget,
         .no_shelf = !offered,
-        .starved = offered<MIN_BUDGET_PAGES, .abandoned = delta->abandoned,
-                           .has_stale_rows = table->stale_count,
-                           .redo_long = page_log_extent(&delta->redo).pages>
-            min_u64(budget / 8, MAX_REDO_PAGES),
+        .starved = (offered < MIN_BUDGET_PAGES),
+        .abandoned = delta->abandoned,
+        .has_stale_rows = table->stale_count,
+        .redo_long = page_log_extent(&delta->redo).pages > min_u64(budget / 8, MAX_REDO_PAGES),
         .checkpoint_due =
             delta->flush_debts != delta->flush_debts_paid &&
             runtime_now_ns(delta->runtime) - delta->checkpoint_ns >= CHECKPOINT_INTERVAL_NS,

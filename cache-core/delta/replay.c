@@ -21,7 +21,9 @@ struct replay {
     bool gave_up_any;
     struct mark_record open[MAX_OPEN_UPDATES]; /* begun, and not done */
     size_t open_count;
+    struct delta_table newest_images; /* each cell's, by position in the redo log */
     uint8_t blocks[RAID_MAX_MEMBERS * BLOCK_BYTES];
+    uint8_t difference[BLOCK_BYTES];
 };
 
 static bool is_accounted(const struct replay *replay, uint64_t row)
@@ -138,11 +140,48 @@ static int decode_image(struct replay *replay, const uint8_t *bytes, size_t size
     return 0;
 }
 
-static int check_image(void *context, uint64_t position, const uint8_t *bytes, size_t size_bytes)
+static int load_image(void *context, uint64_t position, const uint8_t *bytes, size_t size_bytes)
 {
+    struct replay *replay = context;
     struct image_record image;
-    (void)position;
-    return decode_image(context, bytes, size_bytes, &image);
+    int err = decode_image(replay, bytes, size_bytes, &image);
+    if (err)
+        return err;
+
+    MASK_EACH (column, image.columns) {
+        struct cell cell = {image.row, column};
+        if (!table_put(&replay->newest_images, cell, position, BLOCK_BYTES, 0))
+            return -ENOMEM;
+    }
+    return 0;
+}
+
+static int apply_delta(struct replay *replay, const struct delta_entry *entry, uint8_t *base)
+{
+    struct delta_record record;
+    if (fingerprint_of(base).block != entry->base_hash)
+        return -ENODATA;
+
+    int err = ledger_read(replay->delta, entry->position, &record, replay->difference);
+    if (!err)
+        xor_block(base, replay->difference);
+    return err;
+}
+
+/* Writes only a cell's final contents. The member may hold them already, flushed, and an older
+ * version would stay if this replay were cut short and the logs then lost. */
+static int redo_cell(struct replay *replay, uint64_t position, struct cell cell, uint8_t *block)
+{
+    const struct delta_entry *newest = table_find(&replay->newest_images, cell);
+    const struct delta_entry *entry = table_find(&replay->delta->table, cell);
+
+    if (newest && newest->position > position)
+        return 0;
+    if (entry && apply_delta(replay, entry, block)) {
+        give_up_region(replay, cell.row);
+        return 0;
+    }
+    return raid_write_cell(replay->delta->raid, cell, block);
 }
 
 static int redo_image(void *context, uint64_t position, const uint8_t *bytes, size_t size_bytes)
@@ -159,15 +198,14 @@ static int redo_image(void *context, uint64_t position, const uint8_t *bytes, si
         return 0;
     }
 
+    bool voids_any = remove_deltas(delta, image.row, 1, image.voids_before);
     MASK_EACH (column, image.columns) {
-        err = raid_write_cell(delta->raid, (struct cell){image.row, column}, image.cells[column]);
+        err = redo_cell(replay, position, (struct cell){image.row, column}, image.cells[column]);
         if (err)
             return err;
     }
-    if (remove_deltas(delta, image.row, 1, image.voids_before))
+    if (voids_any)
         ledger_mark(delta, RECORD_DONE, image.row, 1);
-    TABLE_EACH_IN_ROWS (entry, &delta->table, image.row, 1)
-        entry->suspect = true;
     return 0;
 }
 
@@ -177,7 +215,7 @@ static int redo_image(void *context, uint64_t position, const uint8_t *bytes, si
 static int rewind_to_base(struct replay *replay, uint64_t position, uint8_t *block)
 {
     struct fingerprint found = fingerprint_of(block);
-    uint8_t *difference = replay->blocks;
+    uint8_t *difference = replay->difference;
     mask_t unknown = mask_below(SECTORS_PER_BLOCK);
 
     while (unknown && position != NO_POSITION) {
@@ -199,24 +237,11 @@ static int rewind_to_base(struct replay *replay, uint64_t position, uint8_t *blo
     return 0;
 }
 
-static int work_out_newest(struct replay *replay, const struct delta_entry *entry, uint8_t *block)
-{
-    struct delta_record record;
-    int err = rewind_to_base(replay, entry->position, block);
-    if (!err && fingerprint_of(block).block != entry->base_hash)
-        err = -ENODATA;
-    if (!err)
-        err = ledger_read(replay->delta, entry->position, &record, replay->blocks);
-    if (!err)
-        xor_block(block, replay->blocks);
-    return err;
-}
-
 static int redo_deferred(struct replay *replay, const struct delta_entry *entry)
 {
     struct delta *delta = replay->delta;
     struct cell cell = {entry->row, entry->column};
-    uint8_t *found = replay->blocks + BLOCK_BYTES;
+    uint8_t *found = replay->blocks;
     uint8_t *newest = found + BLOCK_BYTES;
 
     /* The block of a member that is out is whatever parity and the newest delta make it. */
@@ -224,7 +249,9 @@ static int redo_deferred(struct replay *replay, const struct delta_entry *entry)
     if (err == -ENODEV)
         return delta->device.read_only ? 0 : raid_skip_write(delta->raid);
     if (!err)
-        err = work_out_newest(replay, entry, memcpy(newest, found, BLOCK_BYTES));
+        err = rewind_to_base(replay, entry->position, memcpy(newest, found, BLOCK_BYTES));
+    if (!err)
+        err = apply_delta(replay, entry, newest);
     if (!err && memcmp(newest, found, BLOCK_BYTES) == 0)
         return 0;
     if (!err && !delta->device.read_only)
@@ -258,7 +285,7 @@ static int redo_all(struct replay *replay)
     int err = page_log_scan(&delta->redo, redo_image, replay);
 
     TABLE_EACH (entry, &delta->table) {
-        if (!err && (entry->suspect || entry->position >= replay->settled))
+        if (!err && entry->position >= replay->settled)
             err = redo_deferred(replay, entry);
     }
     for (size_t i = 0; !err && i < replay->open_count; i++)
@@ -297,7 +324,7 @@ static int load_logs(struct replay *replay, struct keeper_mark *mark)
 
     replay->settled = delta->deltas.head.settled;
     err = page_log_scan(&delta->deltas, load_record, replay);
-    return err ? err : page_log_scan(&delta->redo, check_image, replay);
+    return err ? err : page_log_scan(&delta->redo, load_image, replay);
 }
 
 static int recover(struct replay *replay, struct keeper_mark *mark)
@@ -337,7 +364,9 @@ int delta_replay(struct delta *delta, struct error *error)
 
     struct replay *replay = memset(memory.bytes, 0, sizeof(*replay));
     replay->delta = delta;
+    table_init(&replay->newest_images, delta->layout);
     int err = recover(replay, &mark);
+    table_clear(&replay->newest_images);
     if (err == -EPROTONOSUPPORT)
         return error_set(error, -err, "the RAID's deltas are in a newer format; upgrade Larder");
     if (err)

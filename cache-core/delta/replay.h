@@ -1,7 +1,7 @@
 /* Start-up: rebuilds the table from the logs, finishes the writes that a crash cut short, and takes
  * charge of the RAID. What the logs cannot account for is left to the RAID's resync.
  *
- * Every step can be done again, so a crash in here does no harm.
+ * Every step can be done again, and none sets a block back, so a crash in here does no harm.
  */
 #pragma once
 

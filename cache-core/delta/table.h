@@ -1,4 +1,4 @@
-/* The table maps a data cell to its newest delta in the log. The caller locks.
+/* The table maps a cell to its newest record in a log. The caller locks.
  *
  * Entries are chained by stripe, so that finding those of a row or a band is one short walk.
  * Pointers to them last until the next put.
@@ -18,7 +18,6 @@ struct delta_entry {
     uint8_t column;
     bool stale : 1;    /* parity still reflects the base; otherwise the delta only serves reads */
     bool unshared : 1; /* the cache does not hold the base */
-    bool suspect : 1;  /* at start-up: the member may not hold this version */
 };
 
 struct delta_table {

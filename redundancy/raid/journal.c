@@ -232,19 +232,58 @@ static int gather(struct raid *raid, uint8_t *merged)
     return 0;
 }
 
-static int redo(struct raid *raid, const struct band_change *change, const uint8_t *blocks)
+struct found_record {
+    struct band_change change;
+    const uint8_t *blocks;
+};
+
+static size_t list_records(const struct raid *raid, const uint8_t *merged,
+                           struct found_record *records)
 {
+    size_t count = 0;
+
+    for (uint64_t at = 0; at < capacity_bytes(raid);) {
+        uint64_t length = decode_at(raid, merged, at, &records[count].change);
+        if (length)
+            records[count++].blocks = merged + at + BLOCK_BYTES;
+        at += max_u64(length, BLOCK_BYTES);
+    }
+    return count;
+}
+
+static mask_t changed_columns(const struct found_record *record, const struct found_record *end,
+                              uint64_t row)
+{
+    mask_t columns = 0;
+
+    for (; record < end; record++) {
+        if (row - record->change.first_row < record->change.row_count)
+            columns |= record->change.columns[row - record->change.first_row];
+    }
+    return columns;
+}
+
+/* Leaves out the cells that a later record changes. Were the replay cut short, a read-only start
+ * would otherwise find flushed blocks set back. */
+static int redo(struct raid *raid, const struct found_record *record,
+                const struct found_record *end)
+{
+    const struct band_change *change = &record->change;
+    const uint8_t *block = record->blocks;
+
     if (raid->device.read_only) {
         LOCK_SCOPE(&raid->mutex);
         region_distrust(raid, layout_region(&raid->layout, change->first_row));
         return 0;
     }
     for (uint32_t row = 0; row < change->row_count; row++) {
+        mask_t superseded = changed_columns(record + 1, end, change->first_row + row);
         MASK_EACH (column, change->columns[row]) {
-            int err = raid_write_cell(raid, (struct cell){change->first_row + row, column}, blocks);
+            struct cell cell = {change->first_row + row, column};
+            int err = superseded & mask_of(column) ? 0 : raid_write_cell(raid, cell, block);
             if (err)
                 return err;
-            blocks += BLOCK_BYTES;
+            block += BLOCK_BYTES;
         }
     }
     return 0;
@@ -256,14 +295,14 @@ int journal_replay(struct raid *raid)
         return 0;
 
     SCRATCH_SCOPE(merged, capacity_bytes(raid));
-    int err = merged.bytes ? gather(raid, merged.bytes) : -ENOMEM;
+    SCRATCH_SCOPE(list, capacity_bytes(raid) / BLOCK_BYTES * sizeof(struct found_record));
+    int err = merged.bytes && list.bytes ? gather(raid, merged.bytes) : -ENOMEM;
+    if (err)
+        return err;
 
-    for (uint64_t at = 0; !err && at < capacity_bytes(raid);) {
-        struct band_change change;
-        uint64_t length = decode_at(raid, merged.bytes, at, &change);
-        if (length)
-            err = redo(raid, &change, merged.bytes + at + BLOCK_BYTES);
-        at += max_u64(length, BLOCK_BYTES);
-    }
+    struct found_record *records = (struct found_record *)list.bytes;
+    size_t count = list_records(raid, merged.bytes, records);
+    for (size_t i = 0; !err && i < count; i++)
+        err = redo(raid, &records[i], records + count);
     return err || raid->device.read_only ? err : journal_empty(raid);
 }

@@ -352,6 +352,48 @@ static void records_that_a_kill_left_uncommitted_are_durable_before_their_replay
                              assert_whole_after_a_cut_in_recovery);
 }
 
+static struct rig *kill_after_overwriting_an_image(void)
+{
+    struct rig *rig = serve_synced();
+
+    for (int version = 0; version < 3; version++)
+        assert_int_equal(rig_write(rig, blocks(16, 1)), 0);
+    assert_int_equal(rig_flush(rig), 0);
+    rig_crash(rig, CRASH_KILL);
+    return rig;
+}
+
+static struct rig *kill_after_a_delta_on_an_image(void)
+{
+    struct rig *rig = serve_synced();
+
+    assert_int_equal(rig_write(rig, blocks(16, 1)), 0);
+    change_blocks(rig, 16, 1);
+    assert_int_equal(rig_flush(rig), 0);
+    rig_crash(rig, CRASH_KILL);
+    return rig;
+}
+
+static void assert_whole_without_the_shelf(struct rig *rig)
+{
+    fake_shelf_erase(&rig->shelf);
+    assert_whole(rig);
+}
+
+static void a_replay_that_is_cut_short_sets_no_block_back(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_KILL, kill_after_overwriting_an_image, rig_start,
+                         assert_whole_without_the_shelf);
+}
+
+static void a_replay_that_is_cut_short_undoes_no_deferred_write(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_KILL, kill_after_a_delta_on_an_image, rig_start,
+                         assert_whole_without_the_shelf);
+}
+
 static void without_delta_sync_such_a_member_gives_eio_and_never_garbage(void **state)
 {
     (void)state;
@@ -526,6 +568,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(no_kill_needs_a_resync),
         cmocka_unit_test(with_delta_sync_a_member_may_die_in_any_crash),
         cmocka_unit_test(records_that_a_kill_left_uncommitted_are_durable_before_their_replay),
+        cmocka_unit_test(a_replay_that_is_cut_short_sets_no_block_back),
+        cmocka_unit_test(a_replay_that_is_cut_short_undoes_no_deferred_write),
         cmocka_unit_test(without_delta_sync_such_a_member_gives_eio_and_never_garbage),
         cmocka_unit_test(a_degraded_raid_works_as_with_delta_sync),
         cmocka_unit_test(parity_is_made_current_when_the_shelf_is_gone_or_full),

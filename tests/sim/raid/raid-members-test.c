@@ -55,6 +55,30 @@ static void a_member_restored_from_an_old_copy_is_not_trusted(void **state)
     rig_destroy(rig);
 }
 
+static void headers_that_reached_only_one_member_are_brought_to_the_rest(void **state)
+{
+    (void)state;
+    struct rig *rig = serve(usual_shape(5, 0));
+    uint8_t *raised[5];
+
+    assert_int_equal(rig_write(rig, blocks(0, 200)), 0);
+    for (uint32_t i = 1; i < 5; i++)
+        raised[i] = copy_of(rig->disks[i]);
+    assert_int_equal(rig_stop(rig), 0);
+    for (uint32_t i = 1; i < 5; i++) {
+        memcpy(rig->disks[i]->bytes, raised[i], MEMBER_JOURNAL_OFFSET);
+        free(raised[i]);
+    }
+
+    rig_start(rig);
+    assert_true(rig_status(rig).whole);
+    assert_int_equal(rig_stop(rig), 0);
+    lose_member(rig, 0);
+    rig_start(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+    rig_destroy(rig);
+}
+
 static void one_damaged_header_is_outlived_and_two_cost_the_member(void **state)
 {
     (void)state;
@@ -67,7 +91,8 @@ static void one_damaged_header_is_outlived_and_two_cost_the_member(void **state)
     assert_int_equal(rig_status(rig).health, RAID_HEALTHY);
 
     assert_int_equal(rig_stop(rig), 0);
-    disk_corrupt(rig->disks[1], SECTOR_BYTES, SECTOR_BYTES);
+    for (uint64_t slot = 0; slot < HEADER_SLOTS; slot++)
+        disk_corrupt(rig->disks[1], SECTOR_BYTES, slot * HEADER_SLOT_SPACING_BYTES);
     rig_start(rig);
     assert_int_equal(health_of(rig, 1), RAID_MEMBER_MISSING);
     assert_int_equal(rig_read_all(rig), 0);
@@ -238,6 +263,33 @@ static void a_kill_in_recovery_brings_no_void_delta_back(void **state)
     for (int round = 0; round < 8; round++)
         crash_at_every_write(CRASH_KILL, cut_after_overwriting_a_delta, rig_start,
                              assert_drained_parity_right);
+}
+
+static struct rig *kill_after_overwriting_a_journalled_block(void)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+
+    lose_member(rig, 1);
+    restart(rig);
+    for (int version = 0; version < 3; version++)
+        assert_int_equal(rig_write(rig, blocks(0, 1)), 0);
+    assert_int_equal(rig_flush(rig), 0);
+    rig_crash(rig, CRASH_KILL);
+    return rig;
+}
+
+static void assert_first_block_reads_without_a_replay(struct rig *rig)
+{
+    rig->read_only = true;
+    rig_start(rig);
+    assert_int_equal(rig_read(rig, blocks(0, 1)), 0);
+}
+
+static void a_journal_replay_that_is_cut_short_sets_no_block_back(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_KILL, kill_after_overwriting_a_journalled_block, rig_start,
+                         assert_first_block_reads_without_a_replay);
 }
 
 static void the_stamp_rises_in_every_run_that_writes(void **state)
@@ -480,6 +532,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_member_that_missed_writes_is_not_trusted),
         cmocka_unit_test(a_member_restored_from_an_old_copy_is_not_trusted),
+        cmocka_unit_test(headers_that_reached_only_one_member_are_brought_to_the_rest),
         cmocka_unit_test(one_damaged_header_is_outlived_and_two_cost_the_member),
         cmocka_unit_test(a_newer_version_or_an_unknown_feature_is_refused_untouched),
         cmocka_unit_test(wrong_sets_of_members_are_refused_untouched),
@@ -488,6 +541,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_drain_leaves_dropped_writes_for_the_next_flush_to_report),
         cmocka_unit_test(a_member_absent_while_its_deferred_write_is_redone_has_missed_it),
         cmocka_unit_test(a_kill_in_recovery_brings_no_void_delta_back),
+        cmocka_unit_test(a_journal_replay_that_is_cut_short_sets_no_block_back),
         cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
