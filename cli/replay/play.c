@@ -26,7 +26,7 @@ enum {
 };
 
 struct disk {
-    struct device *backend;
+    struct virtual_backend backend;
     struct volume *volume;
 };
 
@@ -118,14 +118,12 @@ static int attach_volumes(struct player *player, struct error *error)
     for (uint32_t i = 0; i < trace->volume_count; i++) {
         const struct trace_volume *volume = &trace->volumes[i];
         const struct volume_settings *own = settings_volume(settings, volume->name);
+        virtual_backend_init(&player->disks[i].backend, &player->clock, volume->size_bytes);
         struct volume_setup setup = {
             .name = volume->name,
-            .backend = memory_device_create_partial("a simulated disk", volume->size_bytes, 0),
+            .backend = &player->disks[i].backend.device,
             .options = own ? own->options : settings->base.options,
         };
-        player->disks[i].backend = setup.backend;
-        if (!setup.backend)
-            return error_set(error, ENOMEM, "out of memory");
         int err = engine_attach(player->engine, &setup, &player->disks[i].volume, error);
         if (err)
             return err;
@@ -239,10 +237,6 @@ static void release(struct player *player)
 {
     if (player->engine)
         engine_free(player->engine);
-    for (uint32_t i = 0; player->disks && i < player->stage->trace->volume_count; i++) {
-        if (player->disks[i].backend)
-            device_close(player->disks[i].backend);
-    }
     for (uint32_t i = 0; i < MAX_SSDS && player->ssds[i]; i++)
         device_close(player->ssds[i]);
     free(player->disks);

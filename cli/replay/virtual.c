@@ -1,9 +1,15 @@
 #include "cli/replay/virtual.h"
 
+#include <string.h>
+
 #include "cache-core/policy/scatter.h"
 #include "common/units.h"
 
 #define START_WALL_S UINT64_C(1000000000)
+/* Clients stand still while the one thread destages, so these must be short: a turn that looks like
+ * a pause of theirs would earn no rest. */
+#define BACKEND_WRITE_NS (100 * NS_PER_US)
+#define BACKEND_FLUSH_NS NS_PER_MS
 
 static struct virtual_runtime *virtual_of(struct runtime *runtime)
 {
@@ -74,4 +80,53 @@ static int save_facts(struct facts_store *store, const struct uuid *array,
 void virtual_facts_init(struct virtual_facts *virtual)
 {
     *virtual = (struct virtual_facts){.store = {load_facts, save_facts}};
+}
+
+static int spend(struct device *device, uint64_t duration_ns)
+{
+    ((struct virtual_backend *)device)->clock->now_ns += duration_ns;
+    return 0;
+}
+
+static int backend_read(struct device *device, void *buffer, uint64_t size_bytes, uint64_t offset)
+{
+    (void)device;
+    (void)offset;
+    memset(buffer, 0, size_bytes);
+    return 0;
+}
+
+static int backend_write(struct device *device, const void *buffer, uint64_t size_bytes,
+                         uint64_t offset)
+{
+    (void)buffer;
+    (void)size_bytes;
+    (void)offset;
+    return spend(device, BACKEND_WRITE_NS);
+}
+
+static int backend_flush(struct device *device)
+{
+    return spend(device, BACKEND_FLUSH_NS);
+}
+
+static void backend_close(struct device *device)
+{
+    (void)device;
+}
+
+void virtual_backend_init(struct virtual_backend *virtual, struct virtual_runtime *clock,
+                          uint64_t size_bytes)
+{
+    static const struct device_ops ops = {.read = backend_read,
+                                          .write = backend_write,
+                                          .flush = backend_flush,
+                                          .close = backend_close};
+    *virtual = (struct virtual_backend){
+        .device = {.ops = &ops,
+                   .path = "a simulated disk",
+                   .size_bytes = size_bytes,
+                   .immediate = true},
+        .clock = clock,
+    };
 }

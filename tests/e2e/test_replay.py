@@ -75,6 +75,21 @@ def test_the_figures_follow_from_the_trace(site):
     assert result["drive_writes_per_day"] == pytest.approx(written / (16 * MIB) * 86400 / 4096)
 
 
+def test_destage_yields_to_a_busy_client_and_catches_up_in_a_pause(site):
+    dice = random.Random(1)
+    busy = [("W", dice.randrange(512) * 2 * BLOCK, BLOCK) for _ in range(30000)]
+    trace = save(site, busy, interval_us=200)
+
+    def destaged_bytes():
+        return replay(site, trace, "--size", "16M")["results"][0]["backend_written_bytes"]
+
+    beside_the_client = destaged_bytes()
+    assert 0 < beside_the_client < len(busy) * BLOCK / 20
+    with trace.open("a") as file:
+        file.write(f"R 0 {BLOCK} {60 * 10**6}\n")
+    assert destaged_bytes() >= beside_the_client + 256 * BLOCK
+
+
 def test_sizes_and_policies_give_a_table_and_a_curve(site):
     trace = save(site, skewed_requests(4000))
     arguments = [trace, "--size", "16M,4M", "--size=8m", "eviction=lru,adaptive"]
