@@ -116,6 +116,12 @@ def test_systemd_accepts_the_units(prefix):
     assert "larder" not in done.stderr
 
 
+def test_the_attach_unit_starts_the_server_but_is_not_restarted_with_it(prefix):
+    lines = (prefix / "lib/systemd/system/larder-attach@.service").read_text().splitlines()
+    naming_it = {line.split("=")[0] for line in lines if "larder@%i.service" in line}
+    assert naming_it == {"Wants", "After"}
+
+
 @pytest.mark.parametrize(
     "path, line, allowed",
     [
