@@ -168,6 +168,13 @@ def test_crashes_at_start_do_not_loop_for_ever(site):
     assert "giving up" in result.stderr and len(starts(site)) == 6
 
 
+def test_only_starts_that_fail_in_a_row_count_towards_giving_up(site):
+    env = fake_nbdkit(site, 'count=$(wc -l <starts); ((count == 9)) && exit 0; '
+                            '((count % 4 == 1)) && echo ready >&"$LARDER_READY_FD"; kill -KILL $$')
+    site.larder("serve", "backend=x", "run-dir=run", env=env)
+    assert len(starts(site)) == 9
+
+
 def test_a_restart_does_not_repeat_the_consent_to_lose_data(site):
     env = fake_nbdkit(site, '[[ -e ran ]] && exit 0; touch ran; '
                             'echo ready >&"$LARDER_READY_FD"; exit 9')
