@@ -68,6 +68,15 @@ static inline json_t *json_named(const json_t *object, const char *list, const c
     return NULL;
 }
 
+/* Without a name, the only volume, or else the one with the empty name. NULL if there is none. */
+static inline const json_t *volume_named_or_only(const json_t *status, const char *name)
+{
+    const json_t *volumes = json_object_get(status, "volumes");
+    if (!name && json_array_size(volumes) == 1)
+        return json_array_get(volumes, 0);
+    return json_named(status, "volumes", name ? name : "");
+}
+
 /* How much of a RAID member its rebuild must write. */
 static inline uint64_t member_bytes(const json_t *status, const json_t *member)
 {

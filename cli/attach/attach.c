@@ -3,7 +3,6 @@
  * A device is only ever given sockets to an export with the identity that it was attached with.
  */
 #include <errno.h>
-#include <fcntl.h>
 #include <inttypes.h>
 #include <poll.h>
 #include <signal.h>
@@ -14,14 +13,13 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "cli/attach/devices.h"
 #include "cli/attach/export.h"
 #include "cli/commands.h"
 #include "cli/notify.h"
 #include "common/log.h"
 #include "common/runtime.h"
 #include "common/units.h"
-
-#define DEVICE_PREFIX "/dev/nbd"
 
 enum {
     MAX_ATTACHMENTS = 256,
@@ -32,7 +30,6 @@ enum {
     /* With several sockets the kernel drops one whose request is this slow, so it must be long. */
     RETRY_SEVERAL_SOCKETS_S = 30,
     RETRY_ONE_SOCKET_S = 5,
-    RELEASE_WAIT_MS = 3000,
 };
 
 struct attachment {
@@ -68,10 +65,10 @@ static bool parse_operand(char *operand, struct attachment *attachment)
         (struct attachment){.volume = device == operand ? NULL : operand, .index = ANY_NBD_INDEX};
     if (!device)
         return true;
-    if (strncmp(device, DEVICE_PREFIX, strlen(DEVICE_PREFIX)) != 0)
+    if (strncmp(device, NBD_DEVICE_PREFIX, strlen(NBD_DEVICE_PREFIX)) != 0)
         return false;
 
-    const char *digits = device + strlen(DEVICE_PREFIX);
+    const char *digits = device + strlen(NBD_DEVICE_PREFIX);
     unsigned long index = strtoul(digits, NULL, 10);
     attachment->index = (uint32_t)index;
     return *digits && !digits[strspn(digits, "0123456789")] && index <= MAX_NBD_INDEX;
@@ -133,14 +130,15 @@ static int make_device(struct attacher *attacher, struct attachment *attachment,
     if (err == -EPERM)
         return error_set(error, EPERM, "only root can make a block device; use sudo");
     if (err == -EBUSY)
-        return error_set(error, EBUSY, DEVICE_PREFIX "%" PRIu32 " is in use; name another, or none",
+        return error_set(error, EBUSY,
+                         NBD_DEVICE_PREFIX "%" PRIu32 " is in use; name another, or none",
                          attachment->index);
     if (err)
         return error_set(error, -err, "the kernel refused the device: %s; see dmesg",
                          strerror(-err));
 
     /* If this fails, the kernel's own interval holds, and a restart only takes longer. */
-    nbd_device_set_retry(attachment->index,
+    nbd_device_set_retry(&attacher->driver, attachment->index,
                          attacher->connections > 1 ? RETRY_SEVERAL_SOCKETS_S : RETRY_ONE_SOCKET_S);
     return 0;
 }
@@ -155,7 +153,7 @@ static int attach(struct attacher *attacher, struct attachment *attachment, stru
         return err;
     memcpy(attachment->identity, served.identity, sizeof(served.identity));
 
-    uint32_t existing = nbd_device_find(served.identity);
+    uint32_t existing = nbd_device_find(&attacher->driver, served.identity);
     if (existing == ANY_NBD_INDEX) {
         err = make_device(attacher, attachment, &served, error);
     } else if (attachment->index == ANY_NBD_INDEX || attachment->index == existing) {
@@ -163,40 +161,26 @@ static int attach(struct attacher *attacher, struct attachment *attachment, stru
         attachment->taken_over = true;
         err = reconnect(attacher, attachment, error);
     } else {
-        err = error_set(error, EEXIST,
-                        "the volume is already " DEVICE_PREFIX "%" PRIu32 "; use that", existing);
+        err =
+            error_set(error, EEXIST,
+                      "the volume is already " NBD_DEVICE_PREFIX "%" PRIu32 "; use that", existing);
     }
     if (err)
         return err;
 
-    snprintf(attachment->path, sizeof(attachment->path), DEVICE_PREFIX "%" PRIu32,
+    snprintf(attachment->path, sizeof(attachment->path), NBD_DEVICE_PREFIX "%" PRIu32,
              attachment->index);
     attachment->attached = true;
-
-    /* The kernel reads the partition table at the first open. */
-    int fd = open(attachment->path, O_RDONLY | O_CLOEXEC);
-    if (fd >= 0)
-        close(fd);
+    nbd_device_scan(&attacher->driver, attachment->index);
     return 0;
-}
-
-/* An exclusive open fails while the device or a partition is mounted, and holds off new mounts. */
-static int claim(const char *path)
-{
-    for (int waited_ms = 0;; waited_ms += RECONNECT_INTERVAL_MS) {
-        int fd = open(path, O_RDONLY | O_EXCL | O_CLOEXEC);
-        if (fd >= 0 || errno != EBUSY || waited_ms >= RELEASE_WAIT_MS)
-            return fd >= 0 ? fd : -errno;
-        poll(NULL, 0, RECONNECT_INTERVAL_MS);
-    }
 }
 
 static int detach(struct attacher *attacher, const struct attachment *attachment)
 {
-    if (!nbd_device_attached(attachment->index, attachment->identity))
+    if (!nbd_device_attached(&attacher->driver, attachment->index, attachment->identity))
         return EXIT_OK;
 
-    int fd = claim(attachment->path);
+    int fd = nbd_device_claim(&attacher->driver, attachment->index);
     if (fd == -EBUSY)
         return fail("%s is in use, so it stays attached, but nothing reconnects it now; run larder "
                     "attach again",
@@ -225,7 +209,8 @@ static void note_losses(struct attacher *attacher)
 
 static void tend(struct attacher *attacher, struct attachment *attachment)
 {
-    if (attachment->attached && !nbd_device_attached(attachment->index, attachment->identity)) {
+    if (attachment->attached &&
+        !nbd_device_attached(&attacher->driver, attachment->index, attachment->identity)) {
         log_line(LOG_LEVEL_INFO, "%s was detached", attachment->path);
         attachment->attached = false;
     }

@@ -16,14 +16,6 @@
 #define NBD_FLAG_SEND_WRITE_ZEROES (1 << 6)
 #endif
 
-static const json_t *choose_volume(const json_t *status, const char *name)
-{
-    const json_t *volumes = json_object_get(status, "volumes");
-    if (!name && json_array_size(volumes) == 1)
-        return json_array_get(volumes, 0);
-    return json_named(status, "volumes", name ? name : "");
-}
-
 /* An array checks its volumes' backends itself. Without one, a RAID's UUID or the path must do. */
 static void identify(const json_t *status, const json_t *volume, char *identity)
 {
@@ -42,7 +34,7 @@ static void identify(const json_t *status, const json_t *volume, char *identity)
 int export_from_status(const json_t *status, const char *name, struct served_export *served,
                        struct error *error)
 {
-    const json_t *volume = choose_volume(status, name);
+    const json_t *volume = volume_named_or_only(status, name);
     if (!volume && name)
         return error_set(error, ENOENT, "the server has no volume \"%s\"; see larder status", name);
     if (!volume)

@@ -1,20 +1,14 @@
 #include "cli/attach/kernel.h"
 
 #include <errno.h>
-#include <glob.h>
-#include <inttypes.h>
 #include <linux/genetlink.h>
 #include <linux/nbd-netlink.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "cli/attach/netlink.h"
 #include "common/units.h"
-
-#define SYSFS_PREFIX "/sys/block/nbd"
 
 static int find_family(struct nbd_driver *driver)
 {
@@ -41,6 +35,7 @@ static int find_family(struct nbd_driver *driver)
 
 int nbd_driver_open(struct nbd_driver *driver, struct error *error)
 {
+    driver->root = "";
     driver->request_fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_GENERIC);
     driver->event_fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_GENERIC);
     int err = driver->request_fd < 0 || driver->event_fd < 0 ? -errno : find_family(driver);
@@ -125,57 +120,4 @@ bool nbd_driver_next_loss(struct nbd_driver *driver, uint32_t *index)
     *index =
         netlink_number(netlink_find(netlink_attributes(&event), NBD_ATTR_INDEX), ANY_NBD_INDEX);
     return true;
-}
-
-static FILE *open_attribute(uint32_t index, const char *name, const char *mode)
-{
-    char path[64];
-    snprintf(path, sizeof(path), SYSFS_PREFIX "%" PRIu32 "/%s", index, name);
-    return fopen(path, mode);
-}
-
-static bool read_attribute(uint32_t index, const char *name, char *text, int capacity_bytes)
-{
-    FILE *file = open_attribute(index, name, "re");
-    if (!file)
-        return false;
-    bool found = fgets(text, capacity_bytes, file) != NULL;
-    fclose(file);
-    if (found)
-        text[strcspn(text, "\n")] = '\0';
-    return found;
-}
-
-bool nbd_device_attached(uint32_t index, const char *identity)
-{
-    char text[NBD_IDENTITY_BYTES];
-    return read_attribute(index, "pid", text, sizeof(text)) &&
-           read_attribute(index, "backend", text, sizeof(text)) && strcmp(text, identity) == 0;
-}
-
-uint32_t nbd_device_find(const char *identity)
-{
-    uint32_t found = ANY_NBD_INDEX;
-    glob_t devices;
-    if (glob(SYSFS_PREFIX "*", 0, NULL, &devices) != 0)
-        return found;
-
-    for (size_t i = 0; i < devices.gl_pathc; i++) {
-        uint32_t index = (uint32_t)strtoul(devices.gl_pathv[i] + strlen(SYSFS_PREFIX), NULL, 10);
-        char backend[NBD_IDENTITY_BYTES];
-        if (read_attribute(index, "backend", backend, sizeof(backend)) &&
-            strcmp(backend, identity) == 0)
-            found = index;
-    }
-    globfree(&devices);
-    return found;
-}
-
-int nbd_device_set_retry(uint32_t index, uint64_t interval_s)
-{
-    FILE *file = open_attribute(index, "queue/io_timeout", "we");
-    if (!file)
-        return -errno;
-    fprintf(file, "%" PRIu64 "\n", interval_s * 1000);
-    return fclose(file) == 0 ? 0 : -errno;
 }

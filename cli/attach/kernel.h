@@ -1,4 +1,4 @@
-/* The kernel's NBD driver, through generic netlink and sysfs. One thread uses it.
+/* The kernel's NBD driver, through generic netlink. One thread uses it.
  *
  * A device that is attached here makes requests wait while it has no live socket, and sends those
  * that were in flight again on the next socket that it is given.
@@ -21,6 +21,7 @@ struct nbd_driver {
     int request_fd;
     int event_fd; /* readable when a socket has died */
     uint16_t family;
+    const char *root; /* of /dev and /sys: "" but in tests */
 };
 
 /* Sockets that have finished the NBD handshake, and what the handshake said. */
@@ -47,10 +48,3 @@ int nbd_driver_detach(struct nbd_driver *driver, uint32_t index);
 /* Takes the next event, without waiting. Returns false if there is none. Otherwise `index` names a
  * device that has lost a socket, or is ANY_NBD_INDEX if events were missed. */
 bool nbd_driver_next_loss(struct nbd_driver *driver, uint32_t *index);
-
-/* False too once someone else has connected the device to another export. */
-bool nbd_device_attached(uint32_t index, const char *identity);
-/* The device that was attached with this identity, or ANY_NBD_INDEX. */
-uint32_t nbd_device_find(const char *identity);
-/* How often the kernel looks at unanswered requests, which is when it sends them again. */
-int nbd_device_set_retry(uint32_t index, uint64_t interval_s);

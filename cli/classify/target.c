@@ -5,14 +5,6 @@
 #include "cli/fields.h"
 #include "common/units.h"
 
-static const json_t *find_volume(const json_t *status, const char *name)
-{
-    const json_t *volumes = json_object_get(status, "volumes");
-    if (!name && json_array_size(volumes) == 1)
-        return json_array_get(volumes, 0);
-    return json_named(status, "volumes", name ? name : "");
-}
-
 static uint32_t count_metadata_copies(const json_t *status)
 {
     const json_t *class = json_array_get(json_object_get(status, "classes"), 0);
@@ -31,7 +23,7 @@ int target_open(const struct invocation *call, struct target *target, struct err
 
     const json_t *status = json_object_get(target->status, "status");
     const char *name = call->operands[0];
-    const json_t *volume = find_volume(status, name);
+    const json_t *volume = volume_named_or_only(status, name);
     if (!volume && name)
         return error_set(error, ENOENT,
                          "the server has no volume \"%s\"; `larder status` lists "
