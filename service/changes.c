@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "common/log.h"
+#include "service/json-io.h"
 #include "service/server.h"
 
 #define CHANGES_NAME "changes"

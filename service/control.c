@@ -6,7 +6,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "service/json.h"
+#include "service/json-io.h"
 #include "service/run-dir.h"
 
 enum {
@@ -53,11 +53,6 @@ void control_close(struct control *control)
     free(control);
 }
 
-int control_fd(const struct control *control)
-{
-    return control->reader.fd;
-}
-
 int control_send(struct control *control, const json_t *request, struct error *error)
 {
     if (!request)
@@ -92,16 +87,4 @@ int control_receive(struct control *control, int timeout_ms, json_t **reply, str
     if (reply)
         *reply = json_incref(message);
     return 0;
-}
-
-int control_call(struct control *control, const json_t *request, json_t **reply,
-                 struct error *error)
-{
-    int err = control_send(control, request, error);
-    if (err)
-        return err;
-    do
-        err = control_receive(control, -1, reply, error);
-    while (err == -EINPROGRESS);
-    return err;
 }

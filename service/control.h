@@ -27,12 +27,3 @@ int control_send(struct control *control, const json_t *request, struct error *e
  * Returns -EINPROGRESS after `timeout_ms` (negative: never) or a signal, and may then be called
  * again. Returns -ECONNRESET if the server has gone. */
 int control_receive(struct control *control, int timeout_ms, json_t **reply, struct error *error);
-/* Sends, and waits for as long as it takes. `reply` may be NULL. */
-int control_call(struct control *control, const json_t *request, json_t **reply,
-                 struct error *error);
-
-/* Turns readable when a reply comes or the server goes. It is closed on exec. */
-int control_fd(const struct control *control);
-
-/* A JSON string for people to read. Bytes that are not UTF-8 become U+FFFD. NULL gives null. */
-json_t *control_text(const char *text);

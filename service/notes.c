@@ -9,7 +9,6 @@
 #include "common/log.h"
 #include "common/size.h"
 #include "common/units.h"
-#include "service/control.h"
 #include "service/server.h"
 
 enum {

@@ -153,7 +153,7 @@ static int list_base(const char *base, struct string_list *paths)
     return err;
 }
 
-int run_dir_list(struct string_list *paths)
+static int list_servers(struct string_list *paths)
 {
     char base[BASE_BYTES];
     find_base(base);
@@ -173,7 +173,7 @@ static int several_error(const struct string_list *paths, struct error *error)
 int run_dir_find(char path[PATH_MAX], struct error *error)
 {
     struct string_list paths = {0};
-    int err = run_dir_list(&paths);
+    int err = list_servers(&paths);
     if (err)
         error_set(error, -err, "cannot look for servers: %s", strerror(-err));
     else if (paths.count == 0)

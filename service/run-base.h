@@ -1,6 +1,6 @@
 /* The base is the user's folder of default run directories. It also has a link to each of the
- * others, so that every server can be found there. run-base.c defines run_dir_default(),
- * run_dir_list() and run_dir_find() too. */
+ * others, so that every server can be found there. run-base.c defines run_dir_default() and
+ * run_dir_find() too. */
 #pragma once
 
 #include <limits.h>

@@ -28,8 +28,6 @@ int run_dir_prepare(const char *path, struct error *error);
 /* Whether a live server holds the directory. */
 bool run_dir_is_held(const char *path);
 
-/* Adds the run directory of each live server of this user to the list. */
-int run_dir_list(struct string_list *paths);
 /* The run directory of the only live server. Otherwise the error says what there is. */
 int run_dir_find(char path[PATH_MAX], struct error *error);
 
@@ -52,7 +50,7 @@ struct run_dir {
     int lock_fd;
 };
 
-/* Takes the directory at `run_dir->path`, and makes it known to run_dir_list(). It is held until
+/* Takes the directory at `run_dir->path`, and makes it known to run_dir_find(). It is held until
  * run_dir_leave() or the end of the process. */
 int run_dir_take(struct run_dir *run_dir, struct error *error);
 /* Gives a listening socket that only the owner can reach. */

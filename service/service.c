@@ -42,25 +42,32 @@ static bool may_be_foreign(const struct setting *setting)
     return !(setting->layers & LAYER_PLUGIN && stack_has(&server.stack, LAYER_CACHE));
 }
 
+/* Whether it is a key of Larder's that no layer beneath will take. */
+static bool is_misplaced(const struct setting *setting)
+{
+    return setting && !stack_has(&server.stack, setting->layers) &&
+           !(setting->layers & LAYER_SERVE) && !may_be_foreign(setting);
+}
+
 enum key_verdict service_configure(enum setting_layer layer, const char *key, const char *value)
 {
     const struct setting *setting = setting_find(key);
     struct error error;
 
-    if (setting && setting->layers & layer)
-        return settings_set(&server.settings, key, value, &error) ? refuse(&error) : KEY_TAKEN;
-    if (layer == LAYER_PLUGIN && !setting) {
-        setting_unknown(key, &error);
-        return refuse(&error);
-    }
-    if (layer == LAYER_PLUGIN || (setting && !stack_has(&server.stack, setting->layers) &&
-                                  !(setting->layers & LAYER_SERVE) && !may_be_foreign(setting))) {
+    if (setting && setting->layers & layer) {
+        if (!settings_set(&server.settings, key, value, &error))
+            return KEY_TAKEN;
+    } else if (layer != LAYER_PLUGIN && !is_misplaced(setting)) {
+        if (service_is_front(layer))
+            stack_observe_key(&server.stack, key, value);
+        return KEY_PASSED;
+    } else if (setting) {
         stack_misplaced_key(setting, &error);
-        return refuse(&error);
+    } else {
+        setting_unknown(key, &error);
     }
-    if (layer == stack_front(&server.stack))
-        stack_observe_key(&server.stack, key, value);
-    return KEY_PASSED;
+    refuse(&error);
+    return KEY_REFUSED;
 }
 
 const char *service_key_help(enum setting_layer layer)

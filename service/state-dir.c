@@ -11,9 +11,8 @@
 
 #include "common/devices/names.h"
 #include "common/log.h"
-#include "service/control.h"
 #include "service/host.h"
-#include "service/json.h"
+#include "service/json-io.h"
 
 #define FACTS_SUFFIX ".facts"
 #define NOTES_SUFFIX ".notes"
@@ -186,7 +185,7 @@ static bool served_a_backend(const json_t *notes, const struct settings *setting
         if (!volume)
             continue;
         const char *backend = state_backend_name(volume);
-        JSON_SCOPE(name) = backend ? control_text(device_name_for_display(backend).text) : NULL;
+        JSON_SCOPE(name) = backend ? json_text(device_name_for_display(backend).text) : NULL;
         if (backend ? json_equal(name, json_object_get(noted, "backend")) : !settings->volume_count)
             return true;
     }

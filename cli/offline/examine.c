@@ -11,7 +11,7 @@
 #include "common/settings.h"
 #include "recovery/engine.h"
 #include "redundancy/raid/raid.h"
-#include "service/control.h"
+#include "service/json.h"
 
 __attribute__((format(printf, 2, 3))) static void add_problem(json_t *report, const char *format,
                                                               ...)
@@ -21,7 +21,7 @@ __attribute__((format(printf, 2, 3))) static void add_problem(json_t *report, co
     va_start(arguments, format);
     (void)vsnprintf(problem.text, sizeof(problem.text), format, arguments);
     va_end(arguments);
-    json_array_append_new(json_array_at(report, "problems"), control_text(problem.text));
+    json_array_append_new(json_array_at(report, "problems"), json_text(problem.text));
 }
 
 /* A device that was left out is no damage, but one that was given and cannot be used is. */

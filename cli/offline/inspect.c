@@ -9,7 +9,7 @@
 #include "cli/offline/examine.h"
 #include "cli/output.h"
 #include "redundancy/raid/raid.h"
-#include "service/control.h"
+#include "service/json.h"
 
 enum {
     MAX_DEVICES = 64
@@ -54,7 +54,7 @@ static int open_devices(const struct invocation *call, struct found *found, json
         if (err)
             return err;
         if (read_label(&found[i], error)) {
-            json_array_append_new(problems, control_text(error->text));
+            json_array_append_new(problems, json_text(error->text));
             device_close(found[i].device);
             found[i].device = NULL;
         }

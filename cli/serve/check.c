@@ -12,7 +12,7 @@
 #include "common/devices/names.h"
 #include "common/fault/fault.h"
 #include "common/setting-types.h"
-#include "service/control.h"
+#include "service/json.h"
 #include "service/run-dir.h"
 
 struct report {
@@ -26,7 +26,7 @@ static int note_setting(void *context, const struct setting *setting, const char
     struct report *report = context;
     const struct setting_type *type = setting->type;
     if (type->storage == STORED_LIST)
-        json_array_append_new(json_array_at(report->settings, key), control_text(value));
+        json_array_append_new(json_array_at(report->settings, key), json_text(value));
     else
         json_put_text(report->settings, key, value);
 
@@ -138,7 +138,7 @@ static void print_report(const struct invocation *call, const struct settings *s
     JSON_SCOPE(all) = json_pack("{sO? so so}", "array", array, "settings", report.settings, "notes",
                                 report.notes);
     for (uint32_t i = 0; i < line->count; i++)
-        json_array_append_new(json_array_at(all, "nbdkit"), control_text(line->items[i]));
+        json_array_append_new(json_array_at(all, "nbdkit"), json_text(line->items[i]));
     if (option_given(call, "json")) {
         say_json(all);
         return;

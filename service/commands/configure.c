@@ -8,7 +8,6 @@
 #include "service/array.h"
 #include "service/changes.h"
 #include "service/commands/call.h"
-#include "service/control.h"
 #include "service/volumes.h"
 
 /* Changes one key in `settings`, and notes that in the server's changes. */
@@ -113,7 +112,7 @@ static int add_assignment(void *list, const struct setting *setting, const char 
     struct string_list text = {0};
     if (!(setting->layers & LAYER_SERVE) &&
         string_list_addf(&text, "%s=%s", key, device_name_for_display(value).text) == 0)
-        json_array_append_new(list, control_text(text.items[0]));
+        json_array_append_new(list, json_text(text.items[0]));
     string_list_free(&text);
     return 0;
 }

@@ -11,6 +11,7 @@
 #include "common/units.h"
 #include "service/commands/call.h"
 #include "service/control.h"
+#include "service/json-io.h"
 
 enum {
     MAX_CONNECTIONS = 64,

@@ -10,6 +10,7 @@
 #include "common/units.h"
 #include "service/commands/call.h"
 #include "service/commands/tag-json.h"
+#include "service/json-io.h"
 
 #define VOLUME_BYTES GIB
 #define LINE_LIMIT_BYTES (2 * KIB)

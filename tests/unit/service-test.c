@@ -14,7 +14,6 @@
 
 #include "common/units.h"
 #include "service/commands/tag-json.h"
-#include "service/control.h"
 #include "service/host.h"
 #include "service/json.h"
 #include "service/meter.h"
@@ -228,7 +227,7 @@ static void text_that_is_not_utf_8_is_mended(void **state)
 {
     (void)state;
     /* Valid, a lone lead byte, an overlong slash, a surrogate, and a character cut short. */
-    JSON_SCOPE(text) = control_text("\xc3\xa9 \xe9 \xc0\xaf \xed\xa0\x80 \xf0\x9f");
+    JSON_SCOPE(text) = json_text("\xc3\xa9 \xe9 \xc0\xaf \xed\xa0\x80 \xf0\x9f");
     assert_string_equal(json_string_value(text),
                         "\u00e9 \ufffd \ufffd\ufffd \ufffd\ufffd\ufffd \ufffd\ufffd");
 }
