@@ -18,7 +18,8 @@
 
 enum {
     KEEPER_REST_MS = 1000,
-    STOPPING_TIMEOUT_MS = 1000,
+    STOPPING_BACKEND_TIMEOUT_MS = 1000,
+    STOPPING_SSD_TIMEOUT_MS = 2000,
 };
 
 struct start {
@@ -212,7 +213,18 @@ static void interrupt_backends(struct server *server)
         if (volume->raid)
             raid_interrupt(volume->raid);
         else if (volume->disk && volume->disk->remote)
-            volume->disk->timeout_ms = STOPPING_TIMEOUT_MS;
+            volume->disk->timeout_ms = STOPPING_BACKEND_TIMEOUT_MS;
+    }
+}
+
+/* A node that hangs is taken out while there is still time to finish on the others. */
+static void hurry_remote_ssds(struct server *server)
+{
+    LOCK_SCOPE(&server->lock);
+    for (const struct held_device *held = server->inventory; held; held = held->next) {
+        bool in_array = held->role == ROLE_SSD || held->role == ROLE_LOG;
+        if (in_array && held->device->remote && held->device->timeout_ms > STOPPING_SSD_TIMEOUT_MS)
+            held->device->timeout_ms = STOPPING_SSD_TIMEOUT_MS;
     }
 }
 
@@ -226,6 +238,7 @@ bool lifecycle_secure(struct server *server)
     if (!server->engine)
         return false;
 
+    hurry_remote_ssds(server);
     engine_interrupt(server->engine);
     int err = engine_commit(server->engine);
     if (err)

@@ -151,15 +151,18 @@ int service_after_fork(enum setting_layer layer, beneath_opener *open_beneath)
 
     ready_starting();
     listeners_find(&server.listeners, server.stack.line.requires_tls);
-    int err = lifecycle_start(&server, &error);
-    if (!err && (err = shutdown_watch(&steps)))
+    int err = shutdown_watch(&steps);
+    if (err)
         error_set(&error, -err, "cannot start a thread: %s", strerror(-err));
+    else
+        err = lifecycle_start(&server, &error);
     if (err) {
         remove_nbdkit_files();
         return refuse(&error);
     }
     events_detach_log();
     ready_report(true);
+    shutdown_started();
     return 0;
 }
 

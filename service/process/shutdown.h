@@ -1,4 +1,4 @@
-/* Stops the server in bounded time, whatever clients and backends do.
+/* Stops the server in bounded time, whatever clients and devices do.
  *
  * Once nbdkit has seen SIGTERM it fails every request, which a guest takes for a disk error, and
  * waits for idle clients for ever. So its signals come here first. Requests are held back while the
@@ -8,11 +8,12 @@
 
 #include <stdbool.h>
 
-/* The process exits with success if either of the first two says that all is durable. */
+/* The process exits with success if either of the first two says that all is durable. If they
+ * take too long, it exits without them. */
 struct shutdown_steps {
     /* Holds back requests, and does what is urgent. */
     bool (*secure)(void);
-    /* The orderly rest. If it takes too long, the process exits without it. */
+    /* The orderly rest. */
     bool (*stop)(void);
     /* Drops the clients. False if nbdkit could not survive that, as it has requests to answer. */
     bool (*hang_up)(void);
@@ -20,5 +21,7 @@ struct shutdown_steps {
 
 /* Call once nbdkit has set its own handlers. `steps` must last. */
 int shutdown_watch(const struct shutdown_steps *steps);
+/* The steps wait for this. */
+void shutdown_started(void);
 /* For when nbdkit is exiting: returns once the steps have run, for a signal or for this call. */
 void shutdown_finish(void);

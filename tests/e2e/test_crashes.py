@@ -1,5 +1,6 @@
 """Real processes that are killed, stopped and left by their clients."""
 
+import contextlib
 import os
 import random
 import socket
@@ -8,7 +9,7 @@ import struct
 import nbd
 import pytest
 
-from harness import BLOCK, KIB, MIB, keys, wait_until
+from harness import BLOCK, KIB, MIB, PATIENCE_S, keys, wait_until
 from model import Load, Model
 
 CACHE = ["larder-array", "larder-cache"]
@@ -89,27 +90,68 @@ def test_sigterm_under_load_fails_no_request_and_loses_none(site):
     model.verify(client)
 
 
+def pausable(site, name, path):
+    return site.remote(name, "--filter=pause", "file", path,
+                       f"pause-control={site.path(name + '.pause')}")
+
+
+@contextlib.contextmanager
+def paused(site, name):
+    with socket.socket(socket.AF_UNIX) as switch:
+        switch.connect(str(site.path(name + ".pause")))
+        switch.sendall(b"p")
+        assert switch.recv(1) == b"P"
+        yield
+        switch.sendall(b"r")
+        assert switch.recv(1) == b"R"
+
+
 @pytest.mark.parametrize("plugin", ["larder", "nbd"])
 def test_sigterm_does_not_wait_for_a_backend_that_hangs(site, plugin):
     model = Model(4 * MIB)
-    pause = site.path("pause")
-    nas = site.remote("nas", "--filter=pause", "file", site.disk("backend", data=model.data),
-                      f"pause-control={pause}")
+    nas = pausable(site, "nas", site.disk("backend", data=model.data))
     server = site.stack(CACHE, plugin, nas.uri(), *keys("ssd", site.array(2)), "destage=lazy")
     client = server.connect()
     model.write_blocks(client, 0, MIB)
 
-    with socket.socket(socket.AF_UNIX) as switch:
-        switch.connect(str(pause))
-        switch.sendall(b"p")
-        assert switch.recv(1) == b"P"
+    with paused(site, "nas"):
         client.aio_pread(nbd.Buffer(BLOCK), 3 * MIB)
         model.verify(client, 0, BLOCK)
         server.stop()
-        switch.sendall(b"r")
-        assert switch.recv(1) == b"R"
     (server.run_dir / "staging").unlink(missing_ok=True)
     model.verify(server.start().connect())
+
+
+def test_sigterm_ends_the_server_though_an_ssd_hangs_for_good(site):
+    """Three servers wait out their limits together."""
+    def with_a_node(name, *settings):
+        model = Model(MIB)
+        local, remote = site.array(2, 4 * MIB, prefix=name)
+        node = pausable(site, f"{name}-node", remote)
+        return model, site.stack(CACHE, "larder", site.disk(f"{name}.img", data=model.data),
+                                 f"ssd={local}", f"ssd={node.uri()}", "destage=lazy", *settings,
+                                 name=name)
+
+    rigs = {"hurried": with_a_node("hurried", "ssd-timeout=1h"),
+            "endless": with_a_node("endless", "ssd-timeout=off")}
+    hurried, endless = (server for _, server in rigs.values())
+    silent = pausable(site, "silent", site.disk("silent.img", MIB))
+    starting = site.stack(CACHE, "larder", silent.uri(), *keys("ssd", site.array(1, 4 * MIB)),
+                          "backend-timeout=off", name="starting", start=False)
+
+    with paused(site, "hurried-node"), paused(site, "endless-node"), paused(site, "silent"):
+        for model, server in rigs.values():
+            model.write(server.connect(), 0, BLOCK)
+        processes = [hurried.process, endless.process, site.spawn(*starting.command)]
+        wait_until((starting.run_dir / "lock").exists, "the start to get under way")
+        for process in processes:
+            process.terminate()
+        assert [process.wait(PATIENCE_S) for process in processes] == [0, 1, 1]
+
+    assert "serve again before a reboot" in endless.log()
+    (hurried.run_dir / "staging").unlink(missing_ok=True)
+    for model, server in rigs.values():
+        model.verify(server.start().connect())
 
 
 def test_staging_from_before_a_reboot_is_ignored(site):
