@@ -142,6 +142,18 @@ static void restore(struct server *server, json_t *old)
     json_array_extend(changes_key_files(server), json_object_get(old, "key_files"));
 }
 
+/* Gives NULL unless the file is from this boot. */
+static json_t *load(struct server *server)
+{
+    JSON_SCOPE(old) = NULL;
+    int err = json_file_load(server->run_dir.fd, CHANGES_NAME, &old);
+    if (err && err != -ENOENT)
+        log_line(LOG_LEVEL_WARNING, "ignoring %s/" CHANGES_NAME ": %s", server->run_dir.path,
+                 strerror(-err));
+    bool current = strcmp(json_text_at(old, "boot"), uuid_string(&server->owner.boot).text) == 0;
+    return current ? json_incref(old) : NULL;
+}
+
 void changes_restore(struct server *server)
 {
     struct uuid_string boot = uuid_string(&server->owner.boot);
@@ -151,12 +163,16 @@ void changes_restore(struct server *server)
     settings_visit(&server->settings, SETTINGS_GIVEN, note_given, server->given);
     server->changes = json_pack("{s:s, s:s}", "boot", boot.text, "array", array);
 
-    JSON_SCOPE(old) = NULL;
-    int err = json_file_load(server->run_dir.fd, CHANGES_NAME, &old);
-    if (err && err != -ENOENT)
-        log_line(LOG_LEVEL_WARNING, "ignoring %s/" CHANGES_NAME ": %s", server->run_dir.path,
+    JSON_SCOPE(found) = load(server);
+    if (!found)
+        changes_discard(server);
+    int err =
+        run_dir_hand_over(&server->run_dir, CHANGES_NAME, json_text_at(found, "array"), array);
+    if (err)
+        log_line(LOG_LEVEL_WARNING, "cannot move %s/" CHANGES_NAME ": %s", server->run_dir.path,
                  strerror(-err));
-    if (!err && strcmp(json_text_at(old, "boot"), boot.text) == 0 &&
-        strcmp(json_text_at(old, "array"), array) == 0)
+
+    JSON_SCOPE(old) = load(server);
+    if (old && strcmp(json_text_at(old, "array"), array) == 0)
         restore(server, old);
 }

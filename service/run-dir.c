@@ -266,6 +266,22 @@ int run_dir_take(struct run_dir *run_dir, struct error *error)
     return 0;
 }
 
+int run_dir_hand_over(const struct run_dir *run_dir, const char *name, const char *owner,
+                      const char *heir)
+{
+    char aside[NAME_MAX];
+
+    if (strcmp(owner, heir) == 0)
+        return 0;
+    (void)snprintf(aside, sizeof(aside), "%s.%.36s", name, owner);
+    if (*owner && renameat(run_dir->fd, name, run_dir->fd, aside))
+        return -errno;
+    (void)snprintf(aside, sizeof(aside), "%s.%.36s", name, heir);
+    if (*heir && renameat(run_dir->fd, aside, run_dir->fd, name) && errno != ENOENT)
+        return -errno;
+    return 0;
+}
+
 void run_dir_leave(struct run_dir *run_dir)
 {
     run_base_unlink(run_dir->path);

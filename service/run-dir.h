@@ -53,6 +53,10 @@ struct run_dir {
 /* Takes the directory at `run_dir->path`, and makes it known to run_dir_find(). It is held until
  * run_dir_leave() or the end of the process. */
 int run_dir_take(struct run_dir *run_dir, struct error *error);
+/* Makes the file `name` that of the array `heir`. The present one belongs to the array `owner`, and
+ * waits as NAME.OWNER until that is the heir. Both are UUIDs, or "" for no array. */
+int run_dir_hand_over(const struct run_dir *run_dir, const char *name, const char *owner,
+                      const char *heir);
 /* Gives a listening socket that only the owner can reach. */
 int run_dir_listen(const struct run_dir *run_dir, const char *name, int *fd);
 /* Removes the lock and the sockets, and a default directory that this leaves empty. */

@@ -9,6 +9,7 @@
 
 #include "common/log.h"
 #include "common/size.h"
+#include "service/json.h"
 
 #define STAGING_NAME "staging"
 
@@ -23,39 +24,60 @@ static struct staging_header header_of(const struct staging_file *file)
     return (struct staging_header){"larder staging", file->boot, file->array};
 }
 
-static bool is_usable(const struct staging_file *file, int fd, size_t file_bytes)
+/* Returns -ENOENT unless there is a file that this user's server wrote since the last reboot. */
+static int open_existing(const struct staging_file *file, struct uuid *array, size_t *file_bytes)
 {
     struct staging_header wanted = header_of(file);
-    struct staging_header found;
+    struct staging_header found = {0};
     struct stat status;
 
-    if (fstat(fd, &status) || !S_ISREG(status.st_mode) || status.st_uid != geteuid() ||
-        pread(fd, &found, sizeof(found), 0) != sizeof(found) ||
-        memcmp(&found, &wanted, offsetof(struct staging_header, array)) != 0)
-        return false;
-    if (memcmp(&found, &wanted, sizeof(found)) == 0 && (size_t)status.st_size == file_bytes)
-        return fchmod(fd, 0600) == 0;
-
-    log_line(LOG_LEVEL_WARNING,
-             "%s/" STAGING_NAME " does not fit this array; the unflushed writes in it are dropped",
-             file->run_dir->path);
-    return false;
+    int fd = openat(file->run_dir->fd, STAGING_NAME, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+    if (fd < 0)
+        return errno == ELOOP ? -ENOENT : -errno;
+    int err = fstat(fd, &status) ? -errno : 0;
+    if (!err && S_ISREG(status.st_mode) && status.st_uid == geteuid() &&
+        (pread(fd, &found, sizeof(found), 0) < 0 || fchmod(fd, 0600)))
+        err = -errno;
+    if (!err && memcmp(&found, &wanted, offsetof(struct staging_header, array)) != 0)
+        err = -ENOENT;
+    if (err) {
+        close(fd);
+        return err;
+    }
+    *array = found.array;
+    *file_bytes = (size_t)status.st_size;
+    return fd;
 }
 
-static int open_usable_or_new(const struct staging_file *file, size_t file_bytes, bool *is_new)
+/* Opens this array's file, after moving another array's out of its way. */
+static int open_own(const struct staging_file *file, size_t *file_bytes)
 {
-    int directory_fd = file->run_dir->fd;
-    int fd = openat(directory_fd, STAGING_NAME, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
-    if (fd < 0 && errno != ENOENT && errno != ELOOP)
-        return -errno;
+    struct uuid array;
+    struct uuid_string owner = {""};
 
-    *is_new = fd < 0 || !is_usable(file, fd, file_bytes);
-    if (!*is_new)
+    int fd = open_existing(file, &array, file_bytes);
+    if (fd >= 0 ? memcmp(&array, &file->array, sizeof(array)) == 0 : fd != -ENOENT)
         return fd;
-    if (fd >= 0)
+    if (fd >= 0) {
         close(fd);
-    unlinkat(directory_fd, STAGING_NAME, 0);
-    fd = openat(directory_fd, STAGING_NAME, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+        owner = uuid_string(&array);
+    }
+    int err =
+        run_dir_hand_over(file->run_dir, STAGING_NAME, owner.text, uuid_string(&file->array).text);
+    if (err)
+        return err;
+    if (*owner.text)
+        log_line(LOG_LEVEL_WARNING,
+                 "another array left unflushed writes in %s/" STAGING_NAME ".%s; serve it with "
+                 "this run-dir= before a reboot, or remove the file if that array is gone",
+                 file->run_dir->path, owner.text);
+    return open_existing(file, &array, file_bytes);
+}
+
+static int create(const struct staging_file *file)
+{
+    unlinkat(file->run_dir->fd, STAGING_NAME, 0);
+    int fd = openat(file->run_dir->fd, STAGING_NAME, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     return fd < 0 ? -errno : fd;
 }
 
@@ -84,10 +106,21 @@ static int map_staging(struct staging_store *store, size_t size_bytes, void **me
 {
     struct staging_file *file = (struct staging_file *)store;
     size_t header_bytes = (size_t)sysconf(_SC_PAGESIZE);
-    bool is_new = false;
+    size_t file_bytes = header_bytes + size_bytes;
+    size_t found_bytes = 0;
 
-    int fd = open_usable_or_new(file, header_bytes + size_bytes, &is_new);
-    int err = fd < 0 ? fd : allocate_and_map(file, fd, header_bytes + size_bytes);
+    int fd = open_own(file, &found_bytes);
+    if (fd >= 0 && found_bytes != file_bytes) {
+        close(fd);
+        return error_set(error, EPROTONOSUPPORT,
+                         "%s/" STAGING_NAME " is damaged, or from another version of Larder; serve "
+                         "and stop with that version, or remove it to give up the unflushed writes",
+                         file->run_dir->path);
+    }
+    bool is_new = fd == -ENOENT;
+    if (is_new)
+        fd = create(file);
+    int err = fd < 0 ? fd : allocate_and_map(file, fd, file_bytes);
     if (fd >= 0)
         close(fd);
     if (err) {

@@ -1,7 +1,8 @@
 /* Staging as a file in the run directory, mapped into memory.
  *
  * Its first page names the boot and the array that wrote it. After a reboot a file on a disk holds
- * any mixture of old and new pages, so it counts as empty then.
+ * any mixture of old and new pages, so it counts as empty then. Another array's file is set aside
+ * for that array's next start.
  */
 #pragma once
 

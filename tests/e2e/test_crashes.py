@@ -181,3 +181,34 @@ def test_a_refused_start_leaves_staging_for_the_next(site):
     site.path("away").rename(site.path("backend"))
     assert "memory" in site.refusal(server, "memory-limit=64K")
     model.verify(server.start().connect())
+
+
+def test_another_array_in_the_same_run_directory_costs_the_first_nothing(site):
+    def crashed(name, seed):
+        model = Model(MIB, seed=seed)
+        backend = site.disk(f"{name}.img", data=model.data)
+        server = site.serve(f"backend={backend}", *keys("ssd", site.array(1, 4 * MIB, prefix=name)),
+                            "destage=lazy")
+        server.control("set", settings=[f"sequential-cutoff={seed}M"])
+        model.write(server.connect(), 0, 2 * BLOCK)
+        return model, server.kill(), seed
+
+    rigs = [crashed("first", 1), crashed("second", 2)]
+    for model, server, seed in rigs:
+        model.verify(server.start().connect())
+        assert f"sequential-cutoff={seed}M stays in force" in server.log()
+        server.stop()
+    assert "another array left unflushed writes" in server.log()
+    assert not list(server.run_dir.iterdir())
+
+
+def test_staging_of_another_size_is_refused_and_kept(site):
+    model = Model(MIB)
+    server = site.serve(*site.cached(model, 1, 4 * MIB), "destage=lazy")
+    model.write(server.connect(), 0, BLOCK)
+    staging = server.kill().run_dir / "staging"
+    size = staging.stat().st_size
+    os.truncate(staging, size + BLOCK)
+    assert "another version" in site.refusal(server)
+    os.truncate(staging, size)
+    model.verify(server.start().connect())
