@@ -62,6 +62,8 @@ int engine_attach(struct engine *engine, const struct volume_setup *setup, struc
                   struct error *error);
 /* Drains the volume, then forgets it with its tags. No request to it may be running. */
 int engine_remove_volume(struct engine *engine, struct volume *volume, struct error *error);
+/* The same without the drain, so its dirty data is lost. It must not be held. */
+void engine_discard_volume(struct engine *engine, struct volume *volume);
 /* Forgets a volume that is not attached. Refuses one with dirty data unless `discard` is set. */
 int engine_forget_volume(struct engine *engine, const char *name, bool discard,
                          struct error *error);

@@ -155,14 +155,9 @@ int engine_drain(struct volume *volume, const struct cancel *cancel, struct erro
     return explain_drain(volume, drain(volume, cancel), error);
 }
 
-int engine_remove_volume(struct engine *engine, struct volume *volume, struct error *error)
+static void retire(struct engine *engine, struct volume *volume)
 {
     struct cache *cache = engine->cache;
-    LOCK_SCOPE(&cache->mutex);
-
-    int err = volume->held ? -EBUSY : drain(volume, NULL);
-    if (err)
-        return explain_drain(volume, err, error);
 
     engine_begin_admin(engine);
     volume->serving = false;
@@ -170,10 +165,27 @@ int engine_remove_volume(struct engine *engine, struct volume *volume, struct er
         cache_await_progress(cache, WAIT_FOREVER);
     volume_detach(volume);
     volume_forget(volume);
-    /* If this fails, the array still knows a volume that has nothing dirty. */
+    /* If this fails, the next start still knows the volume, and reports any dirty data. */
     (void)commit_all(cache);
     engine_end_admin(engine);
+}
+
+int engine_remove_volume(struct engine *engine, struct volume *volume, struct error *error)
+{
+    LOCK_SCOPE(&engine->cache->mutex);
+
+    int err = volume->held ? -EBUSY : drain(volume, NULL);
+    if (err)
+        return explain_drain(volume, err, error);
+    retire(engine, volume);
     return 0;
+}
+
+void engine_discard_volume(struct engine *engine, struct volume *volume)
+{
+    array_note_change(engine->cache->array);
+    LOCK_SCOPE(&engine->cache->mutex);
+    retire(engine, volume);
 }
 
 int engine_forget_volume(struct engine *engine, const char *name, bool discard, struct error *error)

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "common/log.h"
+#include "common/size.h"
 #include "common/units.h"
 #include "service/backend.h"
 #include "service/changes.h"
@@ -141,17 +142,34 @@ static int withdraw(struct server *server, struct served_volume *volume, struct 
     return 0;
 }
 
-static int detach(struct server *server, struct served_volume *volume, const struct cancel *cancel,
-                  struct error *error)
+static void discard(struct call *call, struct served_volume *volume)
 {
-    int err = withdraw(server, volume, error);
+    struct volume_status status = {0};
+
+    if (volume->front.cached) {
+        engine_volume_status(volume->front.cached, &status);
+        engine_discard_volume(call->server->engine, volume->front.cached);
+    }
+    log_line(LOG_LEVEL_WARNING, "volume \"%s\" could not be drained; %s of dirty data is given up",
+             volume->name, size_format(status.dirty_bytes + status.lost_bytes).text);
+}
+
+/* Even with "discard", all that the backend still takes is saved. */
+static int detach(struct call *call, struct served_volume *volume)
+{
+    struct server *server = call->server;
+    int err = withdraw(server, volume, call->error);
     if (err)
         return err;
-    err = served_volume_drain(volume, cancel, error);
+    err = served_volume_drain(volume, call->cancel, call->error);
     if (!err && volume->front.cached)
-        err = engine_remove_volume(server->engine, volume->front.cached, error);
+        err = engine_remove_volume(server->engine, volume->front.cached, call->error);
     if (!err)
         return 0;
+    if (call_flag(call, "discard") && !call->cancel->cancelled && !server->front_gate.closed) {
+        discard(call, volume);
+        return 0;
+    }
 
     /* `larder set` passes over a volume while it is withdrawn. */
     LOCK_SCOPE(&server->settings_lock);
@@ -190,7 +208,7 @@ int command_remove_volume(struct call *call)
 
     int err = 0;
     if (volume && volume->available)
-        err = detach(server, volume, call->cancel, error);
+        err = detach(call, volume);
     else if (server->engine)
         err = engine_forget_volume(server->engine, name, call_flag(call, "discard"), error);
     if (err && !(volume && !volume->available && err == -ENOENT))

@@ -123,6 +123,29 @@ def test_a_volume_in_use_is_not_removed(site):
     models["db"].verify(client)
 
 
+@pytest.mark.parametrize("mode", ["writeback", "ordered"])
+def test_a_volume_with_a_dead_backend_is_removed_only_by_discarding(site, mode):
+    models, server = serve(site, ["dead", "alive"], "fault=true", "destage=lazy", f"mode={mode}")
+    server.fault("dead.backend", "fail")
+    for name, model in models.items():
+        client = server.connect(name)
+        for _ in range(2):
+            model.write(client, 0, 16 * KIB)
+            client.flush()
+        client.shutdown()
+    dirty_bytes = server.volume("alive")["dirty_bytes"]
+
+    server.larder("volume", "remove", "dead", status=1)
+    models["dead"].verify(server.connect("dead"), 0, 16 * KIB)
+    server.larder("volume", "remove", "dead", "--discard")
+    assert "of dirty data is given up" in server.log()
+    assert server.status()["dirty_bytes"] == dirty_bytes
+    assert [volume["name"] for volume in server.crash().status()["volumes"]] == ["alive"]
+
+    server.larder("volume", "remove", "alive", "--discard")
+    models["alive"].verify_file(site.path("alive"))
+
+
 def test_a_bad_addition_changes_nothing(site):
     _, server = serve(site, ["db"])
     free = site.disk("free", MIB)
