@@ -281,6 +281,7 @@ static void read_volume(struct volume *volume, struct volume_status *status)
         .options = volume->options,
         .backend_failing = volume->destager.failing,
         .held = volume->held,
+        .untold_drop = volume->record.owes_an_error ? volume->backend.drops + 1 : 0,
         .size_bytes = volume->record.size_bytes,
         .cached_bytes = volume->cached_blocks * BLOCK_BYTES,
         .share_bytes = volume->serving

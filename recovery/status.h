@@ -91,6 +91,9 @@ struct volume_status {
     struct volume_options options;
     bool backend_failing;
     bool held; /* by a checkpoint */
+    /* 0 unless the backend has dropped direct writes and no client's flush has failed for it yet.
+     * Each further drop gives a higher number. */
+    uint64_t untold_drop;
     uint64_t size_bytes;
     uint64_t cached_bytes;
     uint64_t share_bytes; /* the space that its recent activity entitles it to */

@@ -1,9 +1,11 @@
 #include "service/export.h"
 
 #include <errno.h>
+#include <stdatomic.h>
 #include <string.h>
 
 #include "common/log.h"
+#include "common/units.h"
 
 struct request {
     struct export *export;
@@ -66,9 +68,30 @@ static int end(const struct request *request, enum request_kind kind, uint32_t s
     return leave(request, err);
 }
 
+int export_flush_aside(struct export *export)
+{
+    export->flushes_aside++;
+    int err = device_flush(export->device);
+    if (err)
+        export->owes_an_error = true;
+    export->flushes_aside--;
+    return err;
+}
+
+static int flush_for_client(struct export *export)
+{
+    int err = device_flush(export->device);
+
+    /* One of those may have taken the error, and not have noted it yet. */
+    while (export->flushes_aside)
+        runtime_sleep(runtime_system(), NS_PER_MS);
+    bool owed = export->owes_an_error && atomic_exchange(&export->owes_an_error, false);
+    return !err && owed ? -EIO : err;
+}
+
 static int flush_if(bool fua, struct export *export, int err)
 {
-    return err || !fua ? err : device_flush(export->device);
+    return err || !fua ? err : flush_for_client(export);
 }
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset)
@@ -95,7 +118,7 @@ int export_flush(struct export *export)
     struct request request;
     if (!begin(&request, export))
         return ESHUTDOWN;
-    return end(&request, REQUEST_FLUSH, 0, device_flush(export->device));
+    return end(&request, REQUEST_FLUSH, 0, flush_for_client(export));
 }
 
 int export_trim(struct export *export, uint32_t size_bytes, uint64_t offset, bool fua)

@@ -20,6 +20,8 @@ struct export
     struct meter *meter; /* NULL beneath the cache, whose requests are not clients' */
     uint64_t size_bytes;
     bool read_only;
+    _Atomic uint32_t flushes_aside; /* that are running */
+    _Atomic bool owes_an_error;     /* one of them failed, and no client's flush has since */
 };
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset);
@@ -34,3 +36,7 @@ int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,
                    extent_visitor *visit, void *context);
 /* Only for an export that is cached. */
 int export_prefetch(struct export *export, uint32_t size_bytes, uint64_t offset);
+
+/* A flush that is no client's. A device reports a loss only once, so a failure here also fails the
+ * clients' next flush. Returns a negative errno. */
+int export_flush_aside(struct export *export);

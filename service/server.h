@@ -37,6 +37,7 @@ struct served_volume {
      * the holder of the admin lock may look at the devices and exports above. */
     bool available;
     bool removing;
+    _Atomic uint64_t drained_drop; /* the last `untold_drop` that a drain has reported */
     uint32_t connections;
     uint32_t users; /* the connections, and the commands that are working on it */
 };

@@ -1,6 +1,7 @@
 #include "service/volumes.h"
 
 #include <errno.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -203,7 +204,9 @@ int volumes_flush(struct server *server)
     int first = 0;
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
         bool needed = volume->available && !volume->front.read_only;
-        int err = needed ? device_flush(volume->front.device) : 0;
+        int err = needed ? export_flush_aside(&volume->front) : 0;
+        if (!err && volume->front.owes_an_error)
+            err = -EIO;
         if (err)
             log_line(LOG_LEVEL_ERROR, "cannot flush %s: %s", volume->backend_name, strerror(-err));
         first = first ? first : err;
@@ -266,8 +269,7 @@ static bool is_synced(struct raid *raid)
     return !status.unsynced_stripes;
 }
 
-int served_volume_drain(struct served_volume *volume, const struct cancel *cancel,
-                        struct error *error)
+static int drain(struct served_volume *volume, const struct cancel *cancel, struct error *error)
 {
     int err = volume->front.cached ? engine_drain(volume->front.cached, cancel, error) : 0;
     if (err || volume->front.read_only)
@@ -278,7 +280,29 @@ int served_volume_drain(struct served_volume *volume, const struct cancel *cance
         if (err && !is_synced(volume->raid))
             return err;
     }
-    err = volume->front.cached ? 0 : device_flush(volume->front.device);
+    err = volume->front.cached ? 0 : export_flush_aside(&volume->front);
     return err ? error_set(error, -err, "cannot flush %s: %s", volume->backend_name, strerror(-err))
                : 0;
+}
+
+/* Each drop fails one drain, as it fails one FLUSH, since nothing can bring those writes back. */
+static bool has_news_of_a_drop(struct served_volume *volume)
+{
+    struct volume_status status = {0};
+    if (volume->front.cached)
+        engine_volume_status(volume->front.cached, &status);
+    return status.untold_drop &&
+           atomic_exchange(&volume->drained_drop, status.untold_drop) != status.untold_drop;
+}
+
+int served_volume_drain(struct served_volume *volume, const struct cancel *cancel,
+                        struct error *error)
+{
+    int err = drain(volume, cancel, error);
+    if (cancel->cancelled || !has_news_of_a_drop(volume))
+        return err;
+    return error_set(error, EIO,
+                     "%s failed a flush, and may have dropped unflushed writes that went to it "
+                     "directly; mend it, drain again, and check the file system on it",
+                     volume->backend_name);
 }

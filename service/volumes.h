@@ -44,6 +44,7 @@ int volumes_use(struct server *server, const char *name, bool connection,
                 struct served_volume **volume, struct error *error);
 void volumes_let_go(struct server *server, struct served_volume *volume, bool connection);
 
-/* Returns once the backend holds everything, flushed and with current parity. */
+/* Returns once the backend holds everything, flushed and with current parity. Fails once if it
+ * has dropped writes that no client has been told of. */
 int served_volume_drain(struct served_volume *volume, const struct cancel *cancel,
                         struct error *error);

@@ -98,6 +98,7 @@ static void run_flush(struct volume *volume)
 {
     struct cache *cache = volume->cache;
     struct backend_gate *backend = &volume->backend;
+    bool covers_news = !region_set_is_empty(&backend->touched);
 
     backend->flushing = true;
     backend->flushes_begun++;
@@ -114,6 +115,7 @@ static void run_flush(struct volume *volume)
 
     if (err) {
         backend->failures++;
+        backend->drops += covers_news;
         if (!region_set_is_empty(&volume->record.intents) && !volume->record.owes_an_error)
             set_owed(volume, true);
         backend_distrust_intents(volume);

@@ -61,6 +61,7 @@ struct backend_gate {
     uint64_t flushes_ended;
     int flush_result;
     uint64_t failures;     /* of flushes, each of which may have lost writes */
+    uint64_t drops;        /* those that were the first to cover some direct change */
     uint64_t loss_reports; /* to clients */
     bool tidying;
     uint64_t changed_ns;

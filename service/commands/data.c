@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/log.h"
 #include "service/commands/call.h"
 #include "service/commands/tag-json.h"
 #include "service/volumes.h"
@@ -59,6 +60,8 @@ int command_drain(struct call *call)
         struct error later;
         int err = served_volume_drain(call->chosen.volumes[i], call->cancel,
                                       first ? &later : call->error);
+        if (err && first && !call->cancel->cancelled)
+            log_line(LOG_LEVEL_ERROR, "%s", later.text);
         first = first ? first : err;
     }
     notes_record_volumes(call->server, NOTE_NOW);

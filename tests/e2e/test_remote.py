@@ -37,6 +37,32 @@ def test_a_flush_fails_for_writes_that_the_remote_lost(site, model):
     model.verify(client)
 
 
+@pytest.mark.parametrize("cached", [False, True])
+def test_a_drain_and_the_client_both_hear_of_writes_that_the_backend_dropped(site, cached):
+    backend, ssd = site.cached(Model(MIB), 1, 4 * MIB)
+    server = site.serve(backend, *([ssd, "mode=writethrough"] if cached else []), "fault=true")
+    client = server.connect()
+    for _ in range(2):
+        server.fault("backend", "flush-error")
+        client.pwrite(b"unflushed", 0)
+        with pytest.raises(Refused, match="dropped unflushed writes" if cached else "cannot flush"):
+            server.control("drain")
+        server.fault("backend", "clear")
+        server.control("drain")
+    assert error_of(client.flush) == errno.EIO
+    client.flush()
+
+
+def test_a_drain_hears_of_a_drop_that_background_work_met(site):
+    server = site.serve(*site.cached(Model(MIB), 1, 4 * MIB), "mode=writethrough", "fault=true")
+    server.fault("backend", "flush-error")
+    server.connect().pwrite(b"unflushed", 0)
+    wait_until(lambda: any(each["fired"] for each in server.control("fault")["faults"]), "a flush")
+    server.fault("backend", "clear")
+    assert "dropped unflushed writes" in server.larder("drain", status=1).stderr
+    server.larder("drain")
+
+
 @pytest.mark.threads
 def test_dirty_data_outlasts_a_remote_that_keeps_losing_writes(site, model):
     nas = forgetful_remote(site, model)
