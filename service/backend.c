@@ -259,6 +259,16 @@ static int open_layer(struct server *server, struct served_volume *volume, struc
                                           : wrap_in_faults(server, volume, &volume->beneath, error);
 }
 
+static void identify(struct served_volume *volume)
+{
+    struct device_identity identity = device_identify(backend_device(volume));
+
+    *volume->identity = '\0';
+    if (identity.kind != IDENTITY_NONE)
+        (void)snprintf(volume->identity, sizeof(volume->identity), "%u-%016llx",
+                       (unsigned)identity.kind, (unsigned long long)identity.id);
+}
+
 int backend_open(struct server *server, struct served_volume *volume,
                  const struct volume_settings *settings, struct error *error)
 {
@@ -269,6 +279,8 @@ int backend_open(struct server *server, struct served_volume *volume,
         err = open_layer(server, volume, error);
     if (err)
         backend_close(server, volume);
+    else
+        identify(volume);
     return err;
 }
 

@@ -7,7 +7,6 @@
 #include "common/checksum.h"
 #include "common/devices/names.h"
 #include "common/log.h"
-#include "common/size.h"
 #include "common/units.h"
 #include "service/server.h"
 
@@ -128,38 +127,9 @@ bool notes_know_volume(struct notes *notes, const char *name, const char *backen
     return false;
 }
 
-static void warn_of_dirty_data(const struct server *server, const json_t *other)
-{
-    const char *array = json_text_at(other, "array");
-    struct array_facts facts;
-    json_t *noted;
-    size_t i;
-
-    json_array_foreach (json_object_get(other, "volumes"), i, noted) {
-        uint64_t dirty_bytes = json_u64_at(noted, "dirty_bytes");
-        const struct served_volume *volume = dirty_bytes ? server->volumes : NULL;
-        while (volume && strcmp(volume->backend_name, json_text_at(noted, "backend")) != 0)
-            volume = volume->next;
-        if (!volume ||
-            (state_load_facts(&server->state, array, &facts) == 0 && facts_say_abandoned(&facts)))
-            continue;
-        log_line(LOG_LEVEL_WARNING,
-                 "array %s last held %s of dirty data for %s; if that is still the same disk, "
-                 "serve it with that array and run larder drain",
-                 array, size_format(dirty_bytes).text, volume->backend_name);
-    }
-}
-
 void notes_record_start(struct server *server)
 {
-    JSON_SCOPE(all) = state_all_notes(&server->state);
     struct notes *notes = &server->notes;
-    json_t *other;
-    size_t i;
-
-    json_array_foreach (all, i, other)
-        if (strcmp(json_text_at(other, "array"), notes->uuid.text) != 0)
-            warn_of_dirty_data(server, other);
     if (!server->engine)
         return;
 
@@ -169,13 +139,12 @@ void notes_record_start(struct server *server)
     pthread_mutex_lock(&notes->lock);
     json_put_text(notes->object, "array", notes->uuid.text);
     json_put(notes->object, "listed", listed);
-
     pthread_mutex_unlock(&notes->lock);
     notes_record_volumes(server, NOTE_NOW);
 }
 
 struct survey {
-    json_t *backends; /* by volume name */
+    json_t *backends; /* each one's "backend" and "identity", by volume name */
     json_t *volumes;
     uint64_t dirty_volumes;
 };
@@ -184,11 +153,13 @@ static void survey_volume(void *context, const char *name, bool attached,
                           const struct volume_status *status)
 {
     struct survey *survey = context;
+    const json_t *known = json_object_get(survey->backends, name);
     json_t *volume = json_object();
     (void)attached;
 
     json_put_text(volume, "name", name);
-    json_put_text(volume, "backend", json_text_at(survey->backends, name));
+    json_put_text(volume, "backend", json_text_at(known, "backend"));
+    json_put_text(volume, "identity", json_text_at(known, "identity"));
     json_put_u64(volume, "dirty_bytes", status->dirty_bytes + status->lost_bytes);
     json_array_append_new(survey->volumes, volume);
     survey->dirty_volumes += status->dirty_bytes || status->lost_bytes;
@@ -202,10 +173,14 @@ static json_t *gather_backends(struct server *server)
     size_t i;
 
     json_array_foreach (json_object_get(server->notes.object, "volumes"), i, noted)
-        json_put_text(backends, json_text_at(noted, "name"), json_text_at(noted, "backend"));
+        json_put(backends, json_text_at(noted, "name"), json_copy(noted));
     LOCK_SCOPE(&server->lock);
-    for (const struct served_volume *volume = server->volumes; volume; volume = volume->next)
-        json_put_text(backends, volume->name, volume->backend_name);
+    for (const struct served_volume *volume = server->volumes; volume; volume = volume->next) {
+        json_t *known = json_object_at(backends, volume->name);
+        json_put_text(known, "backend", volume->backend_name);
+        if (volume->available)
+            json_put_text(known, "identity", volume->identity);
+    }
     return backends;
 }
 

@@ -38,7 +38,7 @@ void notes_forget(struct notes *notes, const char *path);
 /* Whether the array has served this backend as this volume. False for notes that are not open. */
 bool notes_know_volume(struct notes *notes, const char *name, const char *backend);
 
-/* Records the listed SSDs, and warns of backends for which another array holds dirty data. */
+/* Records the listed SSDs and the volumes. */
 void notes_record_start(struct server *server);
 
 enum note_occasion {

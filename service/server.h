@@ -26,6 +26,7 @@ struct served_volume {
 
     struct device *disk;    /* the backend, or the RAID as a device; NULL if only nbdkit knows it */
     struct device *beneath; /* the layer beneath the filter, unless that is `disk` itself */
+    char identity[32];      /* of the backend, as the notes spell it; "" if it has none */
     struct raid *raid;
     struct notes raid_notes;
     struct ticker *raid_ticker;

@@ -11,6 +11,7 @@
 #include "common/size.h"
 #include "service/backend.h"
 #include "service/changes.h"
+#include "service/other-arrays.h"
 
 void served_volume_free(struct served_volume *volume)
 {
@@ -124,7 +125,7 @@ int volumes_open(struct server *server, struct error *error)
             log_event(LOG_LEVEL_WARNING, "backend-missing",
                       "volume \"%s\" waits for its backend: %s", volume->name, error->text);
     }
-    return 0;
+    return other_arrays_check(server, server->volumes, error);
 }
 
 static void note_unattached(void *context, const char *name, bool attached,

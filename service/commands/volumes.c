@@ -7,6 +7,7 @@
 #include "service/backend.h"
 #include "service/changes.h"
 #include "service/commands/call.h"
+#include "service/other-arrays.h"
 #include "service/volumes.h"
 
 enum {
@@ -80,6 +81,8 @@ static int add_with(struct server *server, const struct volume_settings *setting
         return error_set(error, ENOMEM, "out of memory");
 
     int err = backend_open(server, volume, settings, error);
+    if (!err)
+        err = other_arrays_check(server, volume, error);
     if (!err)
         err = commit_addition(server, volume, assignments, error);
     if (err) {

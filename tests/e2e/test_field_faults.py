@@ -106,6 +106,34 @@ def test_a_backend_grown_after_a_drain_is_served_whole(site):
     model.verify(client)
 
 
+def test_a_backend_is_not_served_without_the_array_that_holds_its_dirty_data(site):
+    model, server = dirty_server(site)
+    server.stop()
+    backend = site.path("backend").rename(site.path("renamed"))
+    bare = site.serve(f"backend={backend}", name="bare", start=False)
+    (other,) = site.array(1, 4 * MIB, prefix="other")
+    for extra in ([], [f"ssd={other}"]):
+        assert "larder drain" in site.refusal(bare, *extra)
+
+    busy = site.serve(f"volume.a.backend={site.disk('a', MIB)}", name="busy")
+    with pytest.raises(Refused, match="out of date"):
+        busy.control("add-volume", volume="b", settings=[f"backend={backend}"])
+    assert "dirty data" in bare.start("read-only=true").stop().log()
+
+    backend.rename(site.path("backend"))
+    server.start().larder("drain")
+    server.stop()
+    site.path("backend").rename(backend)
+    model.verify(bare.start().connect())
+
+
+def test_a_new_disk_at_the_path_of_a_dirty_backend_gets_only_a_warning(site):
+    _, server = dirty_server(site)
+    server.stop()
+    site.disk("new", MIB).rename(site.path("backend"))
+    assert "dirty data" in site.serve(f"backend={site.path('backend')}", name="bare").log()
+
+
 def is_stopped(pid):
     return all("State:\tT" in (task / "status").read_text()
                for task in Path(f"/proc/{pid}/task").iterdir())
