@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -287,6 +288,56 @@ def test_a_run_directory_with_no_room_is_refused(site):
     limited = site.run("sh", "-c", 'trap "" XFSZ; ulimit -f 64; exec "$@"', "sh", *server.command,
                        status=1)
     assert "staging" in limited.stderr and "run-dir=" in limited.stderr
+
+
+def small_file_system(site, size):
+    """A tmpfs in a mount namespace of its own, reached through the process that keeps it."""
+    site.path("small").mkdir()
+    keeper = site.spawn("unshare", "--map-root-user", "--mount", "sh", "-c",
+                        f"mount -t tmpfs -o size={size} small small && cd small && echo && exec cat",
+                        stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    if not keeper.stdout.readline():
+        pytest.skip("this user cannot make a mount namespace")
+    return Path(f"/proc/{keeper.pid}/cwd")
+
+
+def fill(folder):
+    with open(folder / "filler", "wb", buffering=0) as file, pytest.raises(OSError) as full:
+        while True:
+            file.write(bytes(MIB))
+    assert full.value.errno == errno.ENOSPC
+    return folder / "filler"
+
+
+def test_an_ssd_file_whose_file_system_fills_is_taken_out_and_can_come_back(site):
+    model = Model(4 * MIB)
+    small = small_file_system(site, 12 * MIB)
+    ssds = [site.disk("ssd0", 8 * MIB), site.disk(small / "ssd1", 8 * MIB)]
+    site.larder("format", *ssds)
+    server = site.serve(f"backend={site.disk('backend', data=model.data)}", *keys("ssd", ssds),
+                        "destage=lazy")
+    filler = fill(small)
+    client = server.connect()
+    model.write_blocks(client, 0, MIB)
+    client.flush()
+    assert server.device("ssd1")["state"] == "failed" and "No space" in server.log()
+
+    filler.unlink()
+    server.larder("add", ssds[1])
+    server.larder("wait")
+    model.verify(server.power_cut().start().connect())
+
+
+def test_a_run_directory_that_fills_while_serving_costs_no_write(site):
+    model = Model(4 * MIB)
+    small = small_file_system(site, 64 * MIB)
+    server = site.serve(*site.cached(model, 2, 8 * MIB), f"run-dir={small}/run")
+    fill(small)
+    model.write_blocks(server.connect(), 0, 4 * MIB)
+    with pytest.raises(Refused, match="make room"):
+        server.control("set", settings=["mode=ordered"])
+    model.verify(server.crash().connect())
+    server.stop()
 
 
 def test_a_few_bad_sectors_on_the_backend_cost_only_themselves(site):
