@@ -121,6 +121,10 @@ static int run_scrub(const struct invocation *call)
             " blocks lost",
             json_size_at(scrub, "done_bytes").text, json_u64_at(scrub, "repaired_blocks"),
             json_u64_at(scrub, "dropped_blocks"), lost_blocks);
+    if (json_u64_at(scrub, "mismatched_rows") && !option_given(call, "json"))
+        say("%" PRIu64 " RAID rows differed from their parity, which now matches them; their data "
+            "may be corrupt, so check it at the offsets in the server's log",
+            json_u64_at(scrub, "mismatched_rows"));
     json_decref(reply);
     return lost_blocks ? fail("some blocks are beyond repair; see larder lost") : EXIT_OK;
 }

@@ -61,6 +61,7 @@ static int scrub_band(struct raid *raid, uint64_t row)
     LOCK_SCOPE(&raid->mutex);
     raid->scrub.repaired_blocks += tally.repaired_blocks;
     raid->scrub.lost_blocks += tally.lost_blocks;
+    raid->scrub.mismatched_rows += tally.mismatched_rows;
     raid->scrub.done_bytes +=
         layout_band_rows(&raid->layout) * BLOCK_BYTES * layout_data_count(&raid->layout);
     return err;
@@ -73,6 +74,7 @@ static bool begin_scrub(struct raid *raid)
         return false;
     raid->scrub = (struct raid_scrub_status){
         .running = true, .passes = raid->scrub.passes, .total_bytes = raid->device.size_bytes};
+    raid->logged_mismatches = 0;
     return true;
 }
 
@@ -98,6 +100,11 @@ int raid_scrub(struct raid *raid, const _Atomic bool *cancelled, struct raid_scr
     raid->scrub.running = false;
     raid->scrub.passes += !err;
     *result = raid->scrub;
+    if (result->mismatched_rows)
+        log_event(LOG_LEVEL_WARNING, "parity-mismatch",
+                  "the scrub found %llu of the RAID's rows at odds with their parity, and cannot "
+                  "tell which block is wrong; check the data at the offsets in the log",
+                  (unsigned long long)result->mismatched_rows);
     return err ? error_set(error, -err, "the RAID's scrub stopped: %s", strerror(-err)) : 0;
 }
 

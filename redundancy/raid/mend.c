@@ -2,9 +2,14 @@
 
 #include <string.h>
 
+#include "common/size.h"
 #include "redundancy/raid/band.h"
 #include "redundancy/raid/lost.h"
 #include "redundancy/raid/sync.h"
+
+enum {
+    MAX_LOGGED_MISMATCHES = 1000
+};
 
 static bool parity_agrees(struct band *band, uint32_t row, uint32_t column)
 {
@@ -43,6 +48,31 @@ static bool correct_data(struct band *band, uint32_t row)
     return false;
 }
 
+/* One wrong parity is itself to blame if the other agrees with a row that was read whole. */
+static bool may_hide_corrupt_data(const struct band *band, uint32_t row, mask_t wrong)
+{
+    const struct raid_layout *layout = &band->raid->layout;
+    return wrong == layout_parity_columns(layout) ||
+           (wrong && band->rows[row].read != mask_below(layout->members));
+}
+
+/* Once parity matches the data, this line is the only trace of the damage. */
+static void log_mismatch(const struct band *band, uint32_t row)
+{
+    struct raid *raid = band->raid;
+    LOCK_SCOPE(&raid->mutex);
+
+    if (raid->logged_mismatches == MAX_LOGGED_MISMATCHES)
+        return;
+    raid->logged_mismatches++;
+    log_line(LOG_LEVEL_WARNING,
+             "the RAID's parity differs from its data: one of the %u blocks that begin at byte "
+             "%llu and lie %s apart may be corrupt",
+             layout_data_count(&raid->layout),
+             (unsigned long long)(band_block(band, row, 0) * BLOCK_BYTES),
+             size_format(raid->layout.chunk_rows * BLOCK_BYTES).text);
+}
+
 /* Rows go into `change.rows` only if their contents or their parity change. Other cells are merely
  * restored, which a crash cannot do harm to. */
 static int mend_row(struct band *band, uint32_t row, struct mend_tally *tally)
@@ -60,6 +90,10 @@ static int mend_row(struct band *band, uint32_t row, struct mend_tally *tally)
 
     if (should_agree)
         tally->repaired_blocks += corrected + mask_count(wrong | state->unreadable);
+    if (should_agree && may_hide_corrupt_data(band, row, wrong)) {
+        tally->mismatched_rows++;
+        log_mismatch(band, row);
+    }
     if (wrong || corrected || lost || state->stale)
         band->change.rows |= mask_of(row);
     return 0;

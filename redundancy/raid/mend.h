@@ -8,6 +8,7 @@
 struct mend_tally {
     uint64_t repaired_blocks;
     uint64_t lost_blocks;
+    uint64_t mismatched_rows;
 };
 
 /* Also brings the band to the members whose rebuild has got to it. Adds to `tally`, and on a

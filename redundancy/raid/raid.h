@@ -108,6 +108,9 @@ struct raid_scrub_status {
     uint64_t total_bytes;
     uint64_t repaired_blocks;
     uint64_t lost_blocks; /* unreadable, and beyond repair */
+    /* Their parity differed, and no block could be blamed. It was made to match the data, which may
+     * be corrupt. These count among the repaired. */
+    uint64_t mismatched_rows;
 };
 
 /* Reads every stripe, checks its parity and repairs what it can. On a RAID that was opened

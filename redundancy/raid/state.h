@@ -109,6 +109,7 @@ struct raid {
     uint64_t rebuild_saved_ns;
     uint64_t retry_ns; /* background work rests until then */
     struct raid_scrub_status scrub;
+    uint32_t logged_mismatches; /* since the last scrub began */
     struct log_limit error_limit;
     struct log_limit loss_limit;
 

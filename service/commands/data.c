@@ -83,6 +83,7 @@ int command_scrub(struct call *call)
 {
     struct engine *engine = call->server->engine;
     struct scrub_status total = {0};
+    uint64_t mismatched_rows = 0;
     bool scrubbed = engine;
     int err = engine ? engine_scrub(engine, call->cancel, &total, call->error) : 0;
 
@@ -95,6 +96,7 @@ int command_scrub(struct call *call)
         total.done_bytes += result.done_bytes;
         total.repaired_blocks += result.repaired_blocks;
         total.lost_blocks += result.lost_blocks;
+        mismatched_rows += result.mismatched_rows;
         scrubbed = true;
     }
     if (!scrubbed)
@@ -106,6 +108,7 @@ int command_scrub(struct call *call)
     json_put_u64(scrub, "repaired_blocks", total.repaired_blocks);
     json_put_u64(scrub, "dropped_blocks", total.dropped_blocks);
     json_put_u64(scrub, "lost_blocks", total.lost_blocks);
+    json_put_u64(scrub, "mismatched_rows", mismatched_rows);
     return err;
 }
 

@@ -135,6 +135,23 @@ def test_parity_is_made_right_on_used_disks(site):
     assert client.pread(4 * MIB, 0) == before
 
 
+def test_a_raid5_scrub_names_the_data_that_may_be_corrupt(site):
+    members = site.raid(5, 4, 2 * MIB)
+    server = site.serve(*keys("member", members))
+    block = Model(BLOCK, seed=1).data
+    server.connect().pwrite(bytes(block), 2 * BLOCK)
+    server.stop()
+    with open(members[0], "r+b") as member:
+        member.seek(member.read().index(block))
+        member.write(b"rot")
+
+    place = f"3 blocks that begin at byte {2 * BLOCK} and lie 64 KiB apart"
+    assert place in site.larder("inspect", *members, status=1).stderr
+    assert "may be corrupt" in server.start().larder("scrub").stdout
+    assert place in server.log()
+    assert server.control("scrub")["scrub"]["mismatched_rows"] == 0
+
+
 def test_a_degraded_raid_alone_loses_nothing_to_a_kill(site):
     rig = Rig(site, ssds=0)
     rig.server.fault("member0", "fail")

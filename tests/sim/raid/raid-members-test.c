@@ -479,6 +479,35 @@ static void a_raid6_scrub_finds_the_corrupt_member_in_each_row(void **state)
     rig_destroy(rig);
 }
 
+/* The first row has columns 0 to 4 on members 0 to 4. */
+static uint64_t mismatches_after_corrupting(uint32_t level, mask_t corrupt, mask_t lost)
+{
+    struct rig *rig = serve(usual_shape(level, 0));
+    struct raid_scrub_status result;
+
+    MASK_EACH (index, corrupt)
+        disk_corrupt(rig->disks[index], BLOCK_BYTES, member_offset_of(rig, 0));
+    MASK_EACH (index, lost)
+        lose_member(rig, index);
+    assert_int_equal(raid_scrub(rig->raid, NULL, &result, NULL), 0);
+    assert_true(result.repaired_blocks > 0);
+    assert_parity_right(rig);
+    rig_destroy(rig);
+    return result.mismatched_rows;
+}
+
+static void a_scrub_reports_the_rows_in_which_it_cannot_blame_a_block(void **state)
+{
+    (void)state;
+    for (uint32_t index = 0; index < 5; index++) {
+        mask_t next = mask_of((index + 1) % 5);
+        assert_int_equal(mismatches_after_corrupting(5, mask_of(index), 0), 1);
+        assert_int_equal(mismatches_after_corrupting(6, mask_of(index), 0), 0);
+        assert_int_equal(mismatches_after_corrupting(6, mask_of(index), next), 1);
+        assert_int_equal(mismatches_after_corrupting(6, mask_of(index) | next, 0), 1);
+    }
+}
+
 static void a_read_only_scrub_counts_and_a_writable_one_repairs(void **state)
 {
     (void)state;
@@ -552,6 +581,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_bad_sector_is_read_from_parity_and_rewritten),
         cmocka_unit_test(a_bad_sector_met_by_a_rebuild_costs_only_its_row),
         cmocka_unit_test(a_raid6_scrub_finds_the_corrupt_member_in_each_row),
+        cmocka_unit_test(a_scrub_reports_the_rows_in_which_it_cannot_blame_a_block),
         cmocka_unit_test(a_read_only_scrub_counts_and_a_writable_one_repairs),
         cmocka_unit_test(impossible_shapes_are_refused),
     };
