@@ -10,7 +10,7 @@
 
 #include "cache-core/policy/eviction.h"
 #include "cache-core/policy/kinds.h"
-#include "cache-core/policy/scatter.h"
+#include "common/checksum.h"
 #include "common/units.h"
 
 #define RENT_QUANTILE 0.08F
@@ -111,7 +111,7 @@ static void adaptive_hit(struct evictor *evictor, struct record *record, slot_t 
                          block_key_t key, const struct policy_hint *hint)
 {
     uint8_t mark = PEEK(evictor->ledger->marks[slot]);
-    uint64_t random = scatter(key + PEEK(record->hits));
+    uint64_t random = hash_u64(key + PEEK(record->hits));
     uint32_t kind =
         kind_after_read(kind_count_read(adaptive_reads(evictor, mark), random), key, hint);
     if (kind_reads[kind] == 2)

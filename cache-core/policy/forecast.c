@@ -46,7 +46,6 @@ struct tally {
 };
 
 struct forecast {
-
     uint32_t places; /* keys are spread over these, and the first watch_count are watched */
     uint32_t watch_count;
     _Atomic uint32_t tick;
@@ -108,7 +107,7 @@ static void count(_Atomic uint32_t *counter)
 
 void forecast_observe(struct forecast *forecast, block_key_t key, bool is_write, uint32_t kind)
 {
-    uint64_t hash = scatter(~key);
+    uint64_t hash = hash_u64(~key);
     uint32_t place = scatter_place(hash, forecast->places);
     if (place >= forecast->watch_count)
         return;

@@ -61,9 +61,14 @@ void ghost_destroy(struct ghost *ghost)
     sparse_free((void *)ghost->buckets, ghost->bucket_count * sizeof(uint64_t));
 }
 
+void ghost_prefetch(const struct ghost *ghost, block_key_t key)
+{
+    __builtin_prefetch(&ghost->buckets[scatter_place(hash_u64(key), ghost->bucket_count)], 1);
+}
+
 uint32_t ghost_recall(const struct ghost *ghost, block_key_t key)
 {
-    uint64_t hash = scatter(key);
+    uint64_t hash = hash_u64(key);
     uint64_t bucket = PEEK(ghost->buckets[scatter_place(hash, ghost->bucket_count)]);
     uint32_t way = find_way(bucket, fingerprint(hash));
     return way < WAYS ? entry_at(bucket, way) & GHOST_NOTE_MAX : 0;
@@ -71,7 +76,7 @@ uint32_t ghost_recall(const struct ghost *ghost, block_key_t key)
 
 void ghost_note(struct ghost *ghost, block_key_t key, uint32_t note)
 {
-    uint64_t hash = scatter(key);
+    uint64_t hash = hash_u64(key);
     uint32_t place = scatter_place(hash, ghost->bucket_count);
     uint64_t bucket = PEEK(ghost->buckets[place]);
 

@@ -24,6 +24,8 @@ int ghost_init(struct ghost *ghost, uint64_t flash_blocks);
 void ghost_destroy(struct ghost *ghost);
 uint64_t ghost_memory_bytes(uint64_t flash_blocks);
 
+/* Starts to bring the block's note from memory, where a look-up would have to wait for it. */
+void ghost_prefetch(const struct ghost *ghost, block_key_t key);
 /* 0 for a block that it does not know. */
 uint32_t ghost_recall(const struct ghost *ghost, block_key_t key);
 /* Makes this the newest note, capped at GHOST_NOTE_MAX. A note of 0 forgets the block. */

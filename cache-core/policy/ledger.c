@@ -30,7 +30,7 @@ void ledger_destroy(struct ledger *ledger)
 
 container_id_t ledger_draw(struct ledger *ledger)
 {
-    return scatter_place(scatter(++ledger->draws), ledger->container_end);
+    return scatter_place(hash_u64(++ledger->draws), ledger->container_end);
 }
 
 bool ledger_evictable(struct ledger *ledger, container_id_t container)
@@ -51,7 +51,7 @@ struct census ledger_census(struct ledger *ledger, container_id_t container)
         if (!ledger->host->slot_key(ledger->host, record_slot(record, i), &key))
             continue;
         enum standing standing = shares_standing(ledger->shares, key_volume(key));
-        census.sheltered_blocks += standing == STANDING_SHORT || standing == STANDING_GUARANTEED;
+        census.sheltered_blocks += is_sheltered(standing);
         census.excess_blocks += standing == STANDING_EXCESS;
     }
     return census;

@@ -94,7 +94,7 @@ static void sample_use(struct pannier *pannier, block_key_t key, uint32_t count)
 {
     const struct ledger *ledger = pannier->segments.evictor.ledger;
     uint64_t places = max_u64(PEEK(ledger->flash_blocks) * SAMPLED_CACHEFULS, SAMPLES);
-    uint32_t place = scatter_place(scatter(~key), (uint32_t)min_u64(places, UINT32_MAX));
+    uint32_t place = scatter_place(hash_u64(~key), (uint32_t)min_u64(places, UINT32_MAX));
     if (place >= SAMPLES)
         return;
 

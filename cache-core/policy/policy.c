@@ -123,14 +123,14 @@ void policy_hit(struct policy *policy, container_id_t container, slot_t slot, bl
         evictor->ops->hit(evictor, record, slot, key, hint);
 }
 
+void policy_expect(struct policy *policy, block_key_t key)
+{
+    ghost_prefetch(&policy->ledger.ghost, key);
+}
+
 static bool has_room(const struct ledger *ledger)
 {
     return PEEK(ledger->room_blocks) > 0;
-}
-
-static bool is_sheltered(enum standing standing)
-{
-    return standing == STANDING_SHORT || standing == STANDING_GUARANTEED;
 }
 
 static uint32_t reads_of(struct evictor *evictor, uint8_t mark)

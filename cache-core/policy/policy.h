@@ -79,6 +79,8 @@ struct policy_hint policy_request(struct policy *policy, uint32_t volume, uint64
                                   uint64_t offset, bool is_write);
 void policy_hit(struct policy *policy, container_id_t container, slot_t slot, block_key_t key,
                 const struct policy_hint *hint);
+/* Optional, and only for speed: policy_admit() will be asked about this uncached block soon. */
+void policy_expect(struct policy *policy, block_key_t key);
 /* Asked once for each block of a read miss or write that its mode would cache. `old` is the slot
  * of a write hit. One refused block sends the whole write round the cache, at the disk's speed. */
 enum placement policy_admit(struct policy *policy, block_key_t key, enum arrival arrival,

@@ -1,7 +1,7 @@
 /* CircularCache's division of the cache among volumes.
  *
  * A volume's share follows its recent hits. It gives up blocks from when it passes the upper bound
- * of its share until it is down to the lower one, and is sheltered otherwise. The bounds add up to
+ * of its share until it is down to the lower one, and is sheltered below that. The bounds add up to
  * less than the cache, so some volume always gives. The first group of calls is for any thread;
  * the others come one at a time.
  */
@@ -16,6 +16,11 @@ enum standing {
     STANDING_GUARANTEED, /* under its minimum */
     STANDING_EXCESS,     /* at its maximum, or nearly */
 };
+
+static inline bool is_sheltered(enum standing standing)
+{
+    return standing == STANDING_SHORT || standing == STANDING_GUARANTEED;
+}
 
 struct shares;
 

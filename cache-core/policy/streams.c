@@ -73,7 +73,7 @@ void streams_free(struct streams *streams)
 
 static struct bucket *bucket_at(struct streams *streams, uint32_t source, uint64_t offset)
 {
-    uint64_t hash = scatter((uint64_t)source << (64 - ZONE_SHIFT) | offset >> ZONE_SHIFT);
+    uint64_t hash = hash_u64((uint64_t)source << (64 - ZONE_SHIFT) | offset >> ZONE_SHIFT);
     return &streams->buckets[scatter_place(hash, streams->bucket_count)];
 }
 

@@ -146,8 +146,17 @@ static struct route route_from(const struct piece *piece, uint32_t first)
                          (piece->first + first) * BLOCK_BYTES);
 }
 
+static void announce_misses(const struct piece *piece)
+{
+    for (uint32_t i = 0; piece->hint && !piece->hint->bypass && i < piece->count; i++) {
+        if (piece->missing[i])
+            policy_expect(piece->volume->cache->policy, piece->entries[i].key);
+    }
+}
+
 int read_misses(const struct piece *piece)
 {
+    announce_misses(piece);
     struct route route = route_from(piece, 0);
     uint64_t backend_failures = route.backend_failures;
 

@@ -8,8 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cache-core/policy/scatter.h"
 #include "cli/progress.h"
+#include "common/checksum.h"
 #include "common/units.h"
 
 #define MAX_VOLUME_BYTES (1024 * TIB)
@@ -62,7 +62,7 @@ static void note_blocks(struct loader *loader, const struct trace_request *reque
 {
     uint64_t end = divide_up(request->offset + request->size_bytes, BLOCK_BYTES);
     for (uint64_t block = request->offset / BLOCK_BYTES; block < end; block++) {
-        uint64_t hash = scatter((uint64_t)(request->volume + 1) << 48 | block);
+        uint64_t hash = hash_u64((uint64_t)(request->volume + 1) << 48 | block);
         uint8_t rank = (uint8_t)(__builtin_clzll(hash | (REGISTERS - 1)) + 1);
         if (loader->registers[hash % REGISTERS] < rank)
             loader->registers[hash % REGISTERS] = rank;

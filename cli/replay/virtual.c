@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "cache-core/policy/scatter.h"
+#include "common/checksum.h"
 #include "common/units.h"
 
 #define START_WALL_S UINT64_C(1000000000)
@@ -29,7 +29,7 @@ static uint64_t virtual_wall_s(struct runtime *runtime)
 static void virtual_random(struct runtime *runtime, void *buffer, size_t size_bytes)
 {
     for (size_t i = 0; i < size_bytes; i++)
-        ((uint8_t *)buffer)[i] = (uint8_t)scatter(++virtual_of(runtime)->draws);
+        ((uint8_t *)buffer)[i] = (uint8_t)hash_u64(++virtual_of(runtime)->draws);
 }
 
 static void virtual_sleep(struct runtime *runtime, uint64_t duration_ns)

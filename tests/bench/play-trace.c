@@ -14,7 +14,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cache-core/policy/scatter.h"
+#include "common/checksum.h"
 #include "common/sparse.h"
 #include "common/units.h"
 
@@ -56,7 +56,7 @@ static void make_expected(struct player *player, const struct request *request, 
         uint64_t sector = request->offset / SECTOR_BYTES + i;
         if (new_version)
             player->versions[sector]++;
-        uint64_t seed = scatter((uint64_t)player->versions[sector] << 32 ^ (sector + 1));
+        uint64_t seed = hash_u64((uint64_t)player->versions[sector] << 32 ^ (sector + 1));
         for (uint64_t word = 0; word < SECTOR_WORDS; word++)
             player->expected[i * SECTOR_WORDS + word] = seed + word;
     }

@@ -16,7 +16,7 @@ struct toy_load {
 
 static inline uint64_t toy_next_block(struct toy_load *load)
 {
-    uint64_t random = scatter(++load->draws + ((uint64_t)load->volume << 48));
+    uint64_t random = hash_u64(++load->draws + ((uint64_t)load->volume << 48));
     if (!load->zipf)
         return load->first + scatter_place(random, load->count);
     return load->first + (uint64_t)pow(load->count, ldexp((double)(random >> 11), -53)) - 1;

@@ -226,7 +226,7 @@ static void the_policy_changes_while_the_cache_stays_warm(void **state)
     (void)state;
     toy_read_many(toy, &load, 8 * TOY_BLOCKS);
     for (uint32_t change = 0; change < 32; change++) {
-        toy_set_options(toy, &(struct cache_options){.eviction = scatter(change) % 4});
+        toy_set_options(toy, &(struct cache_options){.eviction = hash_u64(change) % 4});
         assert_in_range(toy_read_many(toy, &load, TOY_BLOCKS), 60, 100);
     }
     toy_free(toy);

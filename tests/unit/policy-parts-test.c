@@ -61,7 +61,7 @@ static void streams_are_followed_side_by_side_through_noise(void **state)
         for (uint32_t i = 0; i < 24; i++) {
             uint64_t offset = (i / 4) * GIB + run_bytes;
             assert_int_equal(streams_follow(streams, i % 2, 128 * KIB, offset, i & 2), run_bytes);
-            streams_follow(streams, 0, BLOCK_BYTES, scatter(++draws) % GIB * BLOCK_BYTES, false);
+            streams_follow(streams, 0, BLOCK_BYTES, hash_u64(++draws) % GIB * BLOCK_BYTES, false);
         }
     }
     streams_free(streams);
@@ -86,7 +86,7 @@ static void random_requests_make_no_long_stream(void **state)
         struct streams *streams = streams_create(FLASH_BLOCKS);
         uint32_t in_long_runs = 0;
         for (uint64_t i = 0; i < 20000; i++) {
-            uint64_t offset = round_down(scatter(i) % (256 * MIB), size_bytes);
+            uint64_t offset = round_down(hash_u64(i) % (256 * MIB), size_bytes);
             in_long_runs += streams_follow(streams, 0, size_bytes, offset, false) >= 32 * MIB;
         }
         assert_in_range(in_long_runs, 0, 100);
@@ -113,8 +113,8 @@ static void queue_gives_the_earliest_after_any_changes(void **state)
     (void)state;
     assert_int_equal(queue_init(&queue, CONTAINERS), 0);
     for (uint64_t step = 1; step < 20000; step++) {
-        container_id_t container = scatter_place(scatter(step), CONTAINERS);
-        times[container] = scatter(~step) % 3 ? scatter(step) % 1000 + 1 : 0;
+        container_id_t container = scatter_place(hash_u64(step), CONTAINERS);
+        times[container] = hash_u64(~step) % 3 ? hash_u64(step) % 1000 + 1 : 0;
         if (times[container])
             queue_put(&queue, container, times[container]);
         else

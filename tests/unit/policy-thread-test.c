@@ -29,7 +29,7 @@ static void *run_client(void *context)
         if (i % 4 == 0)
             toy_write(client->toy, client->load.volume, toy_next_block(&client->load));
         if (i % REQUESTS_PER_CHANGE == 0) {
-            uint64_t random = scatter(client->load.draws);
+            uint64_t random = hash_u64(client->load.draws);
             toy_set_options(client->toy,
                             &(struct cache_options){.eviction = random % 4,
                                                     .wear_limit_dwpd = random & 4 ? 1000 : 0});

@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "cache-core/policy/scatter.h"
 #include "cli/replay/virtual.h"
+#include "common/checksum.h"
 #include "common/units.h"
 
 enum {
@@ -108,8 +108,8 @@ static double time_requests(const struct rig *rig, struct device *device, enum d
     double elapsed_s;
     do {
         for (int i = 0; i < REQUESTS_PER_CLOCK_READING; i++, count++) {
-            uint64_t offset = scatter(++draws) % rig->pieces * rig->spacing_bytes;
-            offset += round_down(scatter(++draws) % MIB, size_bytes);
+            uint64_t offset = hash_u64(++draws) % rig->pieces * rig->spacing_bytes;
+            offset += round_down(hash_u64(++draws) % MIB, size_bytes);
             rig_require(op == DEVICE_OP_READ ? device_read(device, buffer, size_bytes, offset)
                                              : device_write(device, buffer, size_bytes, offset),
                         "request", NULL);
