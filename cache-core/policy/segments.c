@@ -10,12 +10,6 @@ int segments_init(struct segments *segments, struct ledger *ledger, uint32_t pro
     return err ? err : queue_init(&segments->hot, ledger->container_limit);
 }
 
-void segments_destroy(struct segments *segments)
-{
-    queue_destroy(&segments->hot);
-    queue_destroy(&segments->cold);
-}
-
 struct evictor *segments_create(struct ledger *ledger, uint32_t promotion_percent)
 {
     struct segments *segments = calloc(1, sizeof(*segments));
@@ -30,8 +24,10 @@ struct evictor *segments_create(struct ledger *ledger, uint32_t promotion_percen
 
 void segments_free(struct evictor *evictor)
 {
-    segments_destroy((struct segments *)evictor);
-    free(evictor);
+    struct segments *segments = (struct segments *)evictor;
+    queue_destroy(&segments->hot);
+    queue_destroy(&segments->cold);
+    free(segments);
 }
 
 static struct record *record_of(const struct segments *segments, container_id_t container)

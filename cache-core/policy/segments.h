@@ -18,7 +18,6 @@ struct segments {
 };
 
 int segments_init(struct segments *segments, struct ledger *ledger, uint32_t promotion_percent);
-void segments_destroy(struct segments *segments);
 void segments_enter_hot(struct segments *segments, container_id_t container);
 
 /* These serve as eviction operations. */

@@ -36,10 +36,8 @@ struct raid_header {
 
 void raid_header_encode(const struct raid_header *header, void *block);
 
-/* Returns -ENODATA, -EBADMSG or -EPROTONOSUPPORT, as raid_read_label() does. */
-int raid_header_decode(const void *block, struct raid_header *header);
-
-/* Gives the newer of a device's two headers, and the slot that it is in. */
+/* Gives the newer of a device's two headers, and the slot that it is in. Fails as
+ * raid_read_label() does. */
 int raid_header_read(struct device *device, struct raid_header *header, uint32_t *slot,
                      struct error *error);
 

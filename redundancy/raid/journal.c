@@ -54,12 +54,17 @@ static void encode(const struct band_change *change, uint64_t epoch, uint8_t *re
     put_u32(&out, checksum_record(record, record_bytes(change)));
 }
 
-uint64_t journal_decode(const struct raid_layout *layout, uint64_t epoch, const uint8_t *bytes,
-                        uint64_t size_bytes, struct band_change *change)
+/* Returns the size of the record at this offset of the journal, or 0 if there is none. Of `change`,
+ * the cells are left unset: the changed blocks follow the record's first block, row by row. */
+static uint64_t decode_at(const struct raid *raid, const uint8_t *area, uint64_t at,
+                          struct band_change *change)
 {
+    const struct raid_layout *layout = &raid->layout;
+    const uint8_t *bytes = area + at;
+    uint64_t size_bytes = capacity_bytes(raid) - at;
     struct decoder in = decoder_over(bytes, size_bytes);
     uint32_t checksum = get_u32(&in);
-    if (get_u64(&in) != epoch)
+    if (get_u64(&in) != raid->journal.epoch)
         return 0;
 
     *change = (struct band_change){.first_row = get_u64(&in)};
@@ -198,13 +203,6 @@ void journal_end(struct raid *raid)
     LOCK_SCOPE(&raid->mutex);
     if (!--raid->journal.writers)
         runtime_wake(raid->runtime, &raid->changed);
-}
-
-static uint64_t decode_at(const struct raid *raid, const uint8_t *area, uint64_t at,
-                          struct band_change *change)
-{
-    return journal_decode(&raid->layout, raid->journal.epoch, area + at, capacity_bytes(raid) - at,
-                          change);
 }
 
 /* Each record has its own offset, whichever members it went to, so they merge into one journal. */

@@ -17,8 +17,3 @@ int journal_empty(struct raid *raid);
 
 /* Makes the recorded changes again. A read-only RAID distrusts their regions instead. */
 int journal_replay(struct raid *raid);
-
-/* Returns the size of the record that `bytes` begin with, or 0 if there is none. Of `change`, the
- * cells are left unset: the changed blocks follow the record's first block, row by row. */
-uint64_t journal_decode(const struct raid_layout *layout, uint64_t epoch, const uint8_t *bytes,
-                        uint64_t size_bytes, struct band_change *change);
