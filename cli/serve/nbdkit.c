@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <nbdkit-filter.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -141,13 +142,12 @@ static const char *module_name(enum setting_layer layer)
 
 int nbdkit_module_path(enum setting_layer layer, char path[PATH_MAX], struct error *error)
 {
-    char *program = realpath("/proc/self/exe", NULL);
-    if (!program)
+    /* Not realpath(), which fails once an upgrade has replaced the file. Its folder stays right. */
+    char program[PATH_MAX - sizeof("/nbdkit-larder-array-filter.so")] = "";
+    if (readlink("/proc/self/exe", program, sizeof(program) - 1) < 0)
         return error_set(error, errno, "cannot find this program through /proc: %s; mount /proc",
                          strerror(errno));
-    *strrchr(program, '/') = '\0';
-    (void)snprintf(path, PATH_MAX, "%s/nbdkit-larder-%s.so", program, module_name(layer));
-    free(program);
+    (void)snprintf(path, PATH_MAX, "%s/nbdkit-larder-%s.so", dirname(program), module_name(layer));
     return 0;
 }
 

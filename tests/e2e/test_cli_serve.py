@@ -9,7 +9,7 @@ import socket
 import pytest
 
 from cli_tools import as_json, one_line, spawn_larder
-from harness import LARDER, MIB, PATIENCE_S, connect, error_of, wait_until
+from harness import LARDER, MIB, PATIENCE_S, PLUGIN, connect, error_of, wait_until
 from model import Model
 
 
@@ -100,6 +100,17 @@ def test_nbdkit_is_restarted_however_often_it_dies(site):
         server.crash()
     model.verify(server.connect())
     assert server.log().count("died of signal 9") == 7
+
+
+def test_nbdkit_is_restarted_after_an_upgrade_has_replaced_the_command(site):
+    model = Model(MIB)
+    server = site.serve(f"backend={site.disk('backend', data=model.data)}", start=False)
+    server.command[0] = str(shutil.copy(LARDER, site.path("larder")))
+    site.path("nbdkit-larder-plugin.so").symlink_to(PLUGIN)
+    site.path("liblarder.so").symlink_to(LARDER.parent / "liblarder.so")
+    server.start()
+    os.replace(shutil.copy(LARDER, site.path("new")), site.path("larder"))
+    model.verify(server.crash().connect())
 
 
 def test_sigterm_with_an_idle_client_leaves_nothing_in_the_run_directory(site):
