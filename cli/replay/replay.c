@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include "cli/commands.h"
 #include "cli/replay/report.h"
@@ -10,12 +11,14 @@
 #include "common/size.h"
 #include "common/units.h"
 #include "common/words.h"
+#include "redundancy/superblock.h"
 
 #define SMALLEST_CHOSEN_SSD_BYTES (8 * MIB)
 
 enum {
     MAX_SIZES = 32,
     CHOSEN_SIZES = 6,
+    FEWEST_CHOSEN_CHUNKS = 32, /* on each SSD */
     POLICY_COUNT = EVICTION_LRU + 1,
     MAX_WORD_BYTES = 256,
 };
@@ -142,10 +145,12 @@ static int read_command_line(struct replay *replay)
     return status ? status : option_size(call, "chunk-size", &replay->stage.chunk_bytes);
 }
 
-/* Powers of two, up to the first that holds all of the trace's data. */
+/* Each is twice the last, up to the first that holds all of the trace's data. */
 static void choose_sizes(struct replay *replay)
 {
-    uint64_t least_bytes = SMALLEST_CHOSEN_SSD_BYTES * replay->stage.ssd_count;
+    uint64_t chunk_bytes = min_u64(replay->stage.chunk_bytes, MAX_CHUNK_BYTES);
+    uint64_t least_bytes = max_u64(SMALLEST_CHOSEN_SSD_BYTES, FEWEST_CHOSEN_CHUNKS * chunk_bytes) *
+                           replay->stage.ssd_count;
     uint64_t size_bytes = least_bytes;
     while (size_bytes < replay->trace.totals.footprint_bytes)
         size_bytes *= 2;
@@ -211,18 +216,20 @@ static int save_svg(const struct report *report, const char *path, struct error 
     return error_set(error, errno, "cannot write the curve to %s: %s", path, strerror(errno));
 }
 
-static bool same_file(const char *path, const char *other_path)
+static bool is_the_trace(const char *path, const char *trace_path)
 {
-    struct stat one, other;
-    return stat(path, &one) == 0 && stat(other_path, &other) == 0 && one.st_dev == other.st_dev &&
-           one.st_ino == other.st_ino;
+    struct stat file, trace;
+    int failed =
+        strcmp(trace_path, "-") == 0 ? fstat(STDIN_FILENO, &trace) : stat(trace_path, &trace);
+    return !failed && stat(path, &file) == 0 && file.st_dev == trace.st_dev &&
+           file.st_ino == trace.st_ino;
 }
 
 static int replay_trace(struct replay *replay, struct error *error)
 {
     const struct invocation *call = replay->call;
     const char *svg_path = option_text(call, "svg");
-    if (svg_path && same_file(svg_path, call->operands[0]))
+    if (svg_path && is_the_trace(svg_path, call->operands[0]))
         return error_set(error, EINVAL, "--svg %s would overwrite the trace; choose another name",
                          svg_path);
 

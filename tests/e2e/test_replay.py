@@ -117,6 +117,20 @@ def test_a_pipe_gives_the_same_as_a_file(site):
     assert report["results"][-1]["flash_bytes"] >= report["trace"]["footprint_bytes"]
 
 
+def test_the_curve_does_not_overwrite_a_trace_on_standard_input(site):
+    trace = save(site, [("R", 0, BLOCK)])
+    with trace.open() as file:
+        result = site.larder("replay", "-", "--svg", trace, stdin=file, status=1)
+    assert "would overwrite the trace" in result.stderr
+    assert trace.read_text() == f"R 0 {BLOCK} 0\n"
+
+
+@pytest.mark.parametrize("chunk_size", ["512K", "8M"])
+def test_the_sizes_that_are_chosen_suit_the_chunks(site, chunk_size):
+    result, = replay(site, save(site, [("R", 0, BLOCK)] * 2), "--chunk-size", chunk_size)["results"]
+    assert result["hit_ratio"] == 0.5
+
+
 def test_a_log_that_fio_wrote_is_read(site):
     site.run("fio", "--name=job", f"--filename={site.disk('file', MIB)}", "--rw=randrw", "--bs=8k",
              "--write_iolog=log")
