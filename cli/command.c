@@ -110,7 +110,7 @@ static int refuse_option(const struct parser *parser, const char *text)
     struct nearest_word nearest = {.typed = name};
     for (uint32_t i = 0; i < parser->known_count; i++)
         nearest_word_offer(&nearest, parser->known[i]->name);
-    if (nearest.distance > 2)
+    if (nearest.distance > FARTHEST_TYPO)
         return fail_usage(call, "unknown option --%s", name);
     return fail_usage(call, "unknown option --%s; the nearest is --%s", name, nearest.word);
 }

@@ -46,6 +46,8 @@ struct invocation {
 };
 
 #define ANY_NUMBER UINT32_MAX
+/* A known word that is more edits away than this is not suggested for a mistyped one. */
+#define FARTHEST_TYPO 2
 
 typedef void term_visitor(void *context, const char *term, const char *meaning);
 

@@ -56,7 +56,11 @@ static int refuse_command(const char *name)
     struct nearest_word nearest = {.typed = name};
     for (size_t i = 0; i < COUNT_OF(commands); i++)
         nearest_word_offer(&nearest, commands[i]->name);
-    fail("unknown command \"%s\"; the nearest is \"%s\" (see larder --help)", name, nearest.word);
+    if (nearest.distance > FARTHEST_TYPO)
+        fail("unknown command \"%s\" (see larder --help)", name);
+    else
+        fail("unknown command \"%s\"; the nearest is \"%s\" (see larder --help)", name,
+             nearest.word);
     return EXIT_USAGE;
 }
 

@@ -119,6 +119,9 @@ static void judge_benefit(const json_t *status, struct string_list *lines)
     else if (written == 0)
         string_list_addf(lines, "%s: read hits %s", helping ? "yes" : "hardly",
                          percent_text(hits, reads).text);
+    else if (reads == 0)
+        string_list_addf(lines, "%s: writes cached %s", helping ? "yes" : "hardly",
+                         percent_text(absorbed, written).text);
     else
         string_list_addf(lines, "%s: read hits %s, writes cached %s", helping ? "yes" : "hardly",
                          percent_text(hits, reads).text, percent_text(absorbed, written).text);

@@ -29,6 +29,7 @@ def test_every_command_has_help_with_an_example_that_uses_its_own_options(site):
 
 @pytest.mark.parametrize("line, words", [
     ("stauts", 'the nearest is "status"'),
+    ("restart", 'unknown command "restart" (see'),
     ("status --jsn", "the nearest is --json"),
     ("status --json=1", "--json takes no value"),
     ("status --json --prometheus", "--prometheus goes with neither"),

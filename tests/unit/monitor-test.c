@@ -108,6 +108,13 @@ static void a_cache_that_mostly_misses_hardly_helps(void **state)
         NULL, "hardly: read hits 5.0%", NULL);
 }
 
+static void a_load_of_writes_alone_is_judged_by_its_writes(void **state)
+{
+    (void)state;
+    expect_verdict("{'volumes': [{'attached': true, 'written_blocks': 10, 'bypassed_blocks': 1}]}",
+                   NULL, NULL, "yes: writes cached 90.0%", NULL);
+}
+
 static void percentiles_cover_only_the_time_between_two_readings(void **state)
 {
     (void)state;
@@ -160,6 +167,7 @@ int main(void)
         cmocka_unit_test(lost_data_comes_before_all_else),
         cmocka_unit_test(a_device_that_is_out_gets_the_command_that_mends_it),
         cmocka_unit_test(a_cache_that_mostly_misses_hardly_helps),
+        cmocka_unit_test(a_load_of_writes_alone_is_judged_by_its_writes),
         cmocka_unit_test(percentiles_cover_only_the_time_between_two_readings),
         cmocka_unit_test(metrics_carry_exact_values_and_escaped_labels),
     };
