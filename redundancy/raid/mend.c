@@ -1,5 +1,6 @@
 #include "redundancy/raid/mend.h"
 
+#include <inttypes.h>
 #include <string.h>
 
 #include "common/size.h"
@@ -67,9 +68,8 @@ static void log_mismatch(const struct band *band, uint32_t row)
     raid->logged_mismatches++;
     log_line(LOG_LEVEL_WARNING,
              "the RAID's parity differs from its data: one of the %u blocks that begin at byte "
-             "%llu and lie %s apart may be corrupt",
-             layout_data_count(&raid->layout),
-             (unsigned long long)(band_block(band, row, 0) * BLOCK_BYTES),
+             "%" PRIu64 " and lie %s apart may be corrupt",
+             layout_data_count(&raid->layout), band_block(band, row, 0) * BLOCK_BYTES,
              size_format(raid->layout.chunk_rows * BLOCK_BYTES).text);
 }
 
