@@ -4,17 +4,7 @@
 
 #include "cache-core/flash/container.h"
 #include "cache-core/volume/volume.h"
-
-/* A growing list of numbers. */
-struct number_list {
-    uint64_t *items;
-    size_t count;
-    size_t capacity;
-};
-
-int number_list_add(struct number_list *list, uint64_t number);
-/* Sorts it. */
-void number_list_sort(struct number_list *list);
+#include "recovery/number-list.h"
 
 struct applier {
     struct cache *cache;

@@ -24,6 +24,8 @@ struct rebuild {
     uint64_t surveyed_ns;
     bool incomplete;         /* something was passed over, so another survey must follow */
     bool stalled;            /* for lack of room */
+    bool dirty_at_risk;      /* the survey found dirty data that a member has left short */
+    uint64_t lost_blocks;    /* at the survey */
     member_set seen_members; /* that were readable when lost blocks were last reviewed */
     uint64_t round;          /* makes the work so far durable */
     uint64_t refetch_since_ns;
@@ -80,6 +82,7 @@ struct engine {
     bool administering; /* a command is changing the members, the volumes or the tags */
     struct device *spares[MAX_SSDS];
     uint32_t spare_count;
+    uint64_t next_spare_ns; /* not 0 after the array had no room for a spare */
     struct rejoin rejoins[MAX_MEMBERS];
     uint64_t next_rescue_ns;
     uint64_t worked_ns;   /* when a thread last found something to do */

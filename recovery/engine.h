@@ -123,7 +123,8 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
 int engine_remove(struct engine *engine, const char *name, const struct cancel *cancel,
                   struct error *error);
 /* Overwrites `device`, which takes over the member's name and domain. After -EINPROGRESS or
- * -ESHUTDOWN it is a member, and the old one leaves in the background. */
+ * -ESHUTDOWN it is a member, and the old one leaves in the background, once no lost data depends on
+ * it. One that is out already is given up at once. */
 int engine_replace(struct engine *engine, const char *name, struct device *device,
                    const struct cancel *cancel, struct error *error);
 /* The device is overwritten, and replaces an SSD, when one is out. */

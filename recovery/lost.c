@@ -12,7 +12,7 @@
 #include "cache-core/volume/read.h"
 #include "common/scratch.h"
 #include "common/size.h"
-#include "recovery/apply.h"
+#include "recovery/number-list.h"
 
 /* If a block is still unreadable, the next read of it says so again. */
 static void unmark(struct cache *cache, const struct container *container)
@@ -65,12 +65,26 @@ void lost_review(struct engine *engine)
             size_format(cache->totals.lost * BLOCK_BYTES).text);
 }
 
+static member_set holders_of_lost_data(const struct cache *cache, const struct container *container)
+{
+    const struct layout *layout = container->layout;
+    uint32_t strips = container_lost_strips(cache, container);
+    member_set holders = 0;
+
+    for (uint32_t i = 0; i < layout->strips; i++) {
+        if (strips >> i & 1)
+            holders |= layout->parity ? layout_members(layout) : layout_strip_members(layout, i);
+    }
+    return holders;
+}
+
 bool lost_depends_on(struct cache *cache, uint32_t member)
 {
+    if (!cache->totals.lost)
+        return false;
     LIST_EACH (link, containers_dirty(cache)) {
         const struct container *container = CONTAINER_OF(link, struct container, dirty_link);
-        if (container->lost && container->stream != STREAM_SHELF &&
-            (layout_members(container->layout) & member_bit(member)))
+        if (container->lost && (holders_of_lost_data(cache, container) & member_bit(member)))
             return true;
     }
     return false;

@@ -8,32 +8,12 @@
 #include "cache-core/journal/snapshot.h"
 #include "cache-core/journal/staging.h"
 #include "cache-core/volume/offline.h"
-#include "common/size.h"
-#include "recovery/lost.h"
-#include "recovery/rebuild.h"
 
 struct member_info member_info_of(const struct engine *engine, uint32_t member)
 {
     struct member_info info;
     array_member_info(engine->array, member, &info);
     return info;
-}
-
-/* While one member replaces another they share a name, which then means the old one. */
-static int find_member(const struct engine *engine, const char *name, struct error *error)
-{
-    const struct topology *topology = &engine->cache->topology;
-    int found = -ENOENT;
-
-    EACH_MEMBER (member, topology->readable | topology->out) {
-        if (strcmp(member_info_of(engine, member).name, name) == 0 &&
-            (found < 0 || !(topology->placeable & member_bit(member))))
-            found = (int)member;
-    }
-    return found >= 0
-               ? found
-               : error_set(error, ENOENT,
-                           "the array has no device named \"%s\"; see `larder status`", name);
 }
 
 /* An array that was left behind starts again from an empty journal, which is true of it. */
@@ -125,16 +105,22 @@ int member_retire(struct engine *engine, uint32_t member)
     return err;
 }
 
-/* Returns the new member. On failure the device is free again. */
-static int enrol(struct engine *engine, struct device *device, const char *domain, int heir_of,
+int member_check_room(struct engine *engine, const struct device *device, int heir_of,
+                      struct error *error)
+{
+    int err = check_can_join(engine, error);
+    if (err)
+        return err;
+    return check_growth(engine, device, heir_of < 0 ? 0 : engine->cache->topology.chunks[heir_of],
+                        error);
+}
+
+int member_enrol(struct engine *engine, struct device *device, const char *domain, int heir_of,
                  struct error *error)
 {
     struct cache *cache = engine->cache;
 
-    int err = check_can_join(engine, error);
-    if (!err)
-        err =
-            check_growth(engine, device, heir_of < 0 ? 0 : cache->topology.chunks[heir_of], error);
+    int err = member_check_room(engine, device, heir_of, error);
     if (err)
         return err;
 
@@ -194,12 +180,12 @@ static int enrol_unlabelled(struct engine *engine, struct device *device, const 
     EACH_MEMBER (member, engine->cache->topology.out) {
         if (member_info_of(engine, member).device != device)
             continue;
-        int heir = enrol(engine, device, domain, (int)member, error);
+        int heir = member_enrol(engine, device, domain, (int)member, error);
         if (heir >= 0)
             (void)member_retire(engine, member);
         return heir;
     }
-    return enrol(engine, device, domain, -1, error);
+    return member_enrol(engine, device, domain, -1, error);
 }
 
 int engine_add(struct engine *engine, struct device *device, const char *domain,
@@ -218,114 +204,4 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
 
     engine_end_admin(engine);
     return member < 0 ? member : err;
-}
-
-static bool is_emptied(struct engine *engine, void *context)
-{
-    uint32_t member = *(const uint32_t *)context;
-
-    cache_refresh(engine->cache);
-    return !(engine->cache->topology.leaving & member_bit(member)) ||
-           !topology_ssds(&engine->cache->topology) || !member_info_of(engine, member).used_chunks;
-}
-
-static int empty_member(struct engine *engine, uint32_t member, const struct cancel *cancel,
-                        struct error *error)
-{
-    struct cache *cache = engine->cache;
-
-    if (!(topology_ssds(&cache->topology) & ~member_bit(member)))
-        return error_set(
-            error, EBUSY,
-            "%s is the last working device; add an SSD first, or drain and stop the server",
-            member_info_of(engine, member).name);
-    array_set_leaving(engine->array, member, true);
-    int err = rebuild_until(engine, is_emptied, &member, cancel);
-    /* The others have failed meanwhile. */
-    if (!err && (cache->topology.leaving & member_bit(member)) && !topology_ssds(&cache->topology))
-        err = -ENOSPC;
-    if (err && err != -ESHUTDOWN)
-        array_set_leaving(engine->array, member, false);
-    if (err == -ENOSPC)
-        return error_set(error, ENOSPC,
-                         "the other SSDs have no room for the data on %s; run `larder drain` first",
-                         member_info_of(engine, member).name);
-    return engine_explain(err, error);
-}
-
-static int remove_member(struct engine *engine, uint32_t member, bool even_if_lost,
-                         const struct cancel *cancel, struct error *error)
-{
-    struct cache *cache = engine->cache;
-
-    int err = cache->topology.readable & member_bit(member)
-                  ? empty_member(engine, member, cancel, error)
-                  : 0;
-    if (err)
-        return err;
-    lost_review(engine);
-    if (!even_if_lost && lost_depends_on(cache, member))
-        return error_set(
-            error, EBUSY,
-            "%s holds the only copy of dirty data; bring it back, or give that up with "
-            "`larder lost --accept`",
-            member_info_of(engine, member).name);
-    /* No SSD is left to record it on, and the device is free either way. */
-    (void)member_retire(engine, member);
-    return 0;
-}
-
-int engine_remove(struct engine *engine, const char *name, const struct cancel *cancel,
-                  struct error *error)
-{
-    LOCK_SCOPE(&engine->cache->mutex);
-    engine_begin_admin(engine);
-    int member = find_member(engine, name, error);
-    int err = member < 0 ? member : remove_member(engine, (uint32_t)member, false, cancel, error);
-    engine_end_admin(engine);
-    return err;
-}
-
-int member_replace_with(struct engine *engine, uint32_t member, struct device *device,
-                        const struct cancel *cancel, struct error *error)
-{
-    struct cache *cache = engine->cache;
-
-    int heir = enrol(engine, device, NULL, (int)member, error);
-    if (heir < 0)
-        return heir;
-    int err = remove_member(engine, member, true, cancel, error);
-    if (!err || err == -ESHUTDOWN)
-        return err;
-
-    /* The new device is a member by now, so the old one goes on leaving in the background. */
-    array_set_leaving(engine->array, member, true);
-    cache_refresh(cache);
-    log_line(LOG_LEVEL_WARNING,
-             "%s has joined, and the device that it replaces is still being emptied", device->path);
-    return -EINPROGRESS;
-}
-
-int engine_replace(struct engine *engine, const char *name, struct device *device,
-                   const struct cancel *cancel, struct error *error)
-{
-    LOCK_SCOPE(&engine->cache->mutex);
-    engine_begin_admin(engine);
-
-    device->timeout_ms = engine->cache->options.ssd_timeout_ms;
-    int member = find_member(engine, name, error);
-    int known = member < 0 ? -ENOENT : member_recognise(engine, device);
-    int err = member;
-    if (known >= 0 && (engine->cache->topology.readable & member_bit((uint32_t)known)))
-        err = error_set(error, EEXIST, "%s is in the array already; use another device",
-                        device->path);
-    else if (known >= 0 && lost_depends_on(engine->cache, (uint32_t)known))
-        err = error_set(error, EBUSY,
-                        "%s may hold the only copy of dirty data; use `larder add` to take it back",
-                        device->path);
-    else if (member >= 0)
-        err = member_replace_with(engine, (uint32_t)member, device, cancel, error);
-
-    engine_end_admin(engine);
-    return err;
 }

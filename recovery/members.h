@@ -1,4 +1,4 @@
-/* Adding, removing and replacing members. Calls are locked, and those that return int may wait and
+/* Members that join and retire. Calls are locked, and those that return int may wait and
  * come between engine_begin_admin() and engine_end_admin(). */
 #pragma once
 
@@ -10,6 +10,11 @@ struct member_info member_info_of(const struct engine *engine, uint32_t member);
 int member_recognise(struct engine *engine, struct device *device);
 int member_readmit(struct engine *engine, uint32_t member, struct device *device,
                    struct error *error);
-int member_replace_with(struct engine *engine, uint32_t member, struct device *device,
-                        const struct cancel *cancel, struct error *error);
+/* Says whether the array, as it is now, could take such a device in. */
+int member_check_room(struct engine *engine, const struct device *device, int heir_of,
+                      struct error *error);
+/* Erases the device, and makes it a member: in the role and under the name of `heir_of`, unless
+ * that is negative. Returns the new member. On failure the device is free again. */
+int member_enrol(struct engine *engine, struct device *device, const char *domain, int heir_of,
+                 struct error *error);
 int member_retire(struct engine *engine, uint32_t member);

@@ -20,7 +20,7 @@ static bool find_move(struct engine *engine, const struct container *container,
     const struct layout *layout = container->layout;
     member_set domain = cache->topology.domain[request->move_to];
 
-    if (!container_is_available(cache, container) ||
+    if (!container_is_available(cache, container) || container->lost ||
         (layout_members(layout) & ~cache->topology.placeable))
         return false;
     for (uint32_t strip = 0; strip < layout->strips; strip++) {

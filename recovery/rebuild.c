@@ -75,7 +75,6 @@ struct diagnosis rebuild_diagnose(struct cache *cache, const struct container *c
 struct survey {
     struct engine *engine;
     member_set awaited;
-    bool dirty_at_risk;
 };
 
 static void survey_container(void *context, struct container *container)
@@ -97,7 +96,7 @@ static void survey_container(void *context, struct container *container)
             container_note_change(cache, container);
         return;
     }
-    survey->dirty_at_risk |= diagnosis.damaged && container->dirty;
+    rebuild->dirty_at_risk |= diagnosis.damaged && container->dirty;
     cache->regroup_wanted |= container->state == CONTAINER_OPEN;
     if (!container_is_available(cache, container) ||
         (data_class > CLASS_DIRTY && (members & survey->awaited))) {
@@ -131,6 +130,8 @@ static void survey(struct engine *engine)
     cache->cramped = rebuild->stalled;
     rebuild->stalled = false;
     rebuild->incomplete = work_list_reset(&rebuild->work, end) != 0;
+    rebuild->dirty_at_risk = rebuild->incomplete;
+    rebuild->lost_blocks = cache->totals.lost;
     if (rebuild->work.items) {
         containers_visit(cache, end, survey_container, &survey);
         work_list_sort(&rebuild->work, cache);
@@ -140,7 +141,7 @@ static void survey(struct engine *engine)
 
     struct protection dirty =
         topology_protection(&cache->topology, cache->options.classes[CLASS_DIRTY], CLASS_DIRTY);
-    array_allow_expulsion(cache->array, dirty.copies + dirty.parity > 1 && !survey.dirty_at_risk);
+    array_allow_expulsion(cache->array, dirty.copies + dirty.parity > 1 && !rebuild->dirty_at_risk);
     if (!rebuild->work.count)
         rebuild->refetch_since_ns = 0;
     if (!rebuild->work.count && !rebuild->incomplete && has_doubts(&cache->topology) &&
@@ -163,8 +164,10 @@ static bool survey_is_due(const struct engine *engine)
         rest_ns += STALLED_REST_NS;
     else if (rebuild->waiters)
         rest_ns /= 4;
-    /* Only a survey that finds nothing shows that the work is done. */
-    return (cache->survey_wanted || rebuild->incomplete || rebuild->work.count) &&
+    /* Only a survey that finds nothing shows that the work is done. A lost block holds its chunks
+     * in place, so its end may bring new work. */
+    return (cache->survey_wanted || rebuild->incomplete || rebuild->work.count ||
+            cache->totals.lost < rebuild->lost_blocks) &&
            cache_now_ns(cache) >= rebuild->surveyed_ns + rest_ns;
 }
 

@@ -32,9 +32,12 @@ struct restore {
     member_set readable;
     member_set doubted;
     bool verify;
-    bool with_parity; /* all strips are loaded, to make or check it */
-    uint32_t loaded;  /* a bit for each strip */
+    bool with_parity;    /* all strips are loaded, to make or check it */
+    uint32_t loaded;     /* a bit for each strip */
+    uint32_t known_lost; /* the strips with lost dirty blocks, as the draft knew them */
+    uint32_t found_lost; /* and as they were loaded */
     uint32_t mended;
+    bool lost_rows[MAX_ROWS];
     struct strip_image images[MAX_STRIPS];
     uint8_t *chunks[MAX_STRIPS + MAX_PARITY];
 };
@@ -63,6 +66,7 @@ static int draft_once(struct restore *restore)
         restore->request->promote ? CLASS_HOT : container_protected_as(cache, container);
     struct placer placer = class_placer(cache, container->serial, data_class);
 
+    restore->known_lost = placer.lost_strips = container_lost_strips(cache, container);
     restore->draft = layout_draft(&restore->room, restore->old);
     if (!restore->request->reshape)
         return move_copy(restore);
@@ -154,6 +158,7 @@ static void set_up_images(struct restore *restore, uint8_t *memory)
             .layout = restore->old,
             .position = i,
             .whole = restore->with_parity,
+            .lost_rows = restore->lost_rows,
             .blameless = request->at_start ? UINT32_MAX : restore->doubted,
             .staged = request->staged ? staging_past_strip(cache->staging, strip) : NULL,
             .rest_factor =
@@ -181,20 +186,42 @@ static void compare_chunk(struct restore *restore, struct strip_image *image, ch
     }
 }
 
-static void restore_strip(struct restore *restore, uint32_t strip)
+/* The members that can be read, and whose copy of the strip stays. */
+static member_set kept_copies(const struct restore *restore, uint32_t strip)
 {
-    struct strip_image *image = &restore->images[strip];
-    member_set held = layout_strip_members(restore->old, strip) & restore->readable;
     member_set kept = 0;
 
-    EACH_MEMBER (member, held) {
+    EACH_MEMBER (member, layout_strip_members(restore->old, strip) & restore->readable) {
         if (layout_has_chunk(restore->draft, layout_copy_on(restore->old, strip, member)))
             kept |= member_bit(member);
     }
+    return kept;
+}
+
+static void load_strip(struct restore *restore, uint32_t strip)
+{
+    struct strip_image *image = &restore->images[strip];
+    member_set held = layout_strip_members(restore->old, strip) & restore->readable;
+    member_set kept = kept_copies(restore, strip);
+
     /* Parity must match the copy that stays, down to its unused rows. */
     member_set trusted =
         (kept & ~restore->doubted) ? kept & ~restore->doubted : held & ~restore->doubted;
     strip_image_load(image, trusted ? trusted : held);
+
+    for (uint32_t row = 0; row < restore->cache->geometry.data_rows; row++) {
+        if (image->states[row] == ROW_LOST && (image->entries[row].flags & ENTRY_DIRTY) &&
+            restore->container->stream != STREAM_SHELF) {
+            restore->lost_rows[row] = true;
+            restore->found_lost |= 1U << strip;
+        }
+    }
+}
+
+static void store_strip(struct restore *restore, uint32_t strip)
+{
+    struct strip_image *image = &restore->images[strip];
+    member_set kept = kept_copies(restore, strip);
 
     for (uint32_t copy = 0; copy < restore->draft->copies[strip]; copy++) {
         chunk_ref chunk = restore->draft->chunks[copy][strip];
@@ -222,6 +249,7 @@ static int restore_parity(struct restore *restore)
     struct layout *draft = restore->draft;
     struct strip_image image = restore->images[0];
 
+    image.is_parity = true;
     if (!cache->dataless)
         erasure_encode(draft->strips, draft->parity, restore->chunks,
                        cache->geometry.rows * BLOCK_BYTES);
@@ -242,6 +270,23 @@ static int restore_parity(struct restore *restore)
             strip_image_write(&image, *chunk);
     }
     return 0;
+}
+
+/* Not locked. All strips are loaded before any is written, so that the lost rows are known. */
+static int restore_chunks(struct restore *restore, uint64_t version)
+{
+    for (uint32_t i = 0; i < restore->draft->strips; i++) {
+        if (restore->loaded >> i & 1)
+            load_strip(restore, i);
+    }
+    /* A member that dropped out meanwhile left gaps in the images, which no chunk may take in. */
+    if (array_version(restore->cache->array) != version)
+        return -EAGAIN;
+    for (uint32_t i = 0; i < restore->draft->strips; i++) {
+        if (restore->loaded >> i & 1)
+            store_strip(restore, i);
+    }
+    return restore->with_parity ? restore_parity(restore) : 0;
 }
 
 static void note_row(struct restore *restore, const struct entry *entry, bool good)
@@ -290,8 +335,13 @@ static int record_result(struct restore *restore)
 
     if (!draft_differs(restore) && !was_doubted && !restore->request->promote)
         return 0;
-    /* A member that is away has not been verified, so it stays as much in doubt as it was. */
-    if (!(layout_members(restore->draft) & ~restore->readable))
+    /* The draft may give up the chunk that has such a block, once its fault has passed. */
+    if (draft_differs(restore) && (restore->found_lost & ~restore->known_lost))
+        return -EAGAIN;
+    /* The new round ends the doubt in the members that are here, and casts it on the absent. While
+     * a strip is on those alone, it all stays as much in doubt as it was. */
+    if (!(layout_members(restore->draft) & ~restore->readable) ||
+        !container_unreadable_strips(cache, container))
         restore->draft->round = commit_open_round(cache);
     int err = container_set_layout(cache, container, restore->draft);
     if (err)
@@ -321,14 +371,7 @@ static int restore_drafted(struct restore *restore)
         set_up_images(restore, memory.bytes);
 
     cache_unlock(cache);
-    for (uint32_t i = 0; i < restore->draft->strips; i++) {
-        if (restore->loaded >> i & 1)
-            restore_strip(restore, i);
-    }
-    /* A member that dropped out meanwhile left gaps in the images, which no parity may take in. */
-    int err = array_version(cache->array) == version ? 0 : -EAGAIN;
-    if (!err && restore->with_parity)
-        err = restore_parity(restore);
+    int err = restore_chunks(restore, version);
     cache_lock(cache);
 
     if (!err && restore->loaded && (restore->mended || draft_differs(restore)) &&
@@ -358,4 +401,14 @@ int restore_container(struct cache *cache, struct container *container,
     }
     container_let_go(cache, container);
     return err;
+}
+
+int restore_verify(struct cache *cache, struct container *container, struct scrub_status *tally)
+{
+    if (container->busy)
+        return -EBUSY;
+    if (!container_is_available(cache, container) || !container->occupied)
+        return 0;
+    return restore_container(cache, container,
+                             &(struct restore_request){.verify = true, .tally = tally});
 }

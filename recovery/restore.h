@@ -23,7 +23,12 @@ struct restore_request {
     struct scrub_status *tally; /* may be NULL */
 };
 
-/* Locked; may wait. The container is available. Returns -EAGAIN if the members changed meanwhile,
- * and -ENOSPC if there is no room; the layout is then as it was. */
+/* Locked; may wait. The container is available. Returns -EAGAIN if the members changed meanwhile or
+ * a dirty block turned out to be lost, and -ENOSPC if there is no room; the layout is then as it
+ * was. */
 int restore_container(struct cache *cache, struct container *container,
                       const struct restore_request *request);
+
+/* Locked; may wait. Verifies and mends a container, unless it is empty or still on its way to
+ * flash. Returns -EBUSY if another thread has it, and otherwise as above. */
+int restore_verify(struct cache *cache, struct container *container, struct scrub_status *tally);

@@ -55,18 +55,13 @@ static bool continue_pass(struct engine *engine)
         return true;
     }
     struct container *container = container_at(cache, scrub->cursor);
-    if (container->busy)
-        return false;
-    /* One that is not on flash yet has been written since the pass began. */
-    if (container_is_available(cache, container) && container->occupied) {
-        uint64_t size_bytes = container->occupied * BLOCK_BYTES;
-        if (restore_container(cache, container,
-                              &(struct restore_request){.verify = true, .tally = &scrub->status}) ==
-            -EAGAIN)
-            return true;
-        scrub->status.done_bytes =
-            min_u64(scrub->status.done_bytes + size_bytes, scrub->status.total_bytes);
-    }
+    uint64_t size_bytes = container->occupied * BLOCK_BYTES;
+
+    int err = restore_verify(cache, container, &scrub->status);
+    if (err == -EBUSY || err == -EAGAIN)
+        return err == -EAGAIN;
+    scrub->status.done_bytes =
+        min_u64(scrub->status.done_bytes + size_bytes, scrub->status.total_bytes);
     scrub->cursor++;
     return true;
 }

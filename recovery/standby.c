@@ -9,6 +9,7 @@
 #define FIRST_REJOIN_NS (250 * NS_PER_MS)
 #define PROBE_LIMIT_NS (2 * NS_PER_S)
 #define LAST_REJOIN_NS (300 * NS_PER_S)
+#define SPARE_RETRY_NS (10 * NS_PER_S)
 
 int engine_add_spare(struct engine *engine, struct device *device, struct error *error)
 {
@@ -75,7 +76,7 @@ int standby_spare_target(struct engine *engine)
     struct cache *cache = engine->cache;
     member_set out = cache->topology.out & ~cache->topology.log;
 
-    if (!engine->spare_count || !out)
+    if (!engine->spare_count || !out || cache_now_ns(cache) < engine->next_spare_ns)
         return -ENOENT;
     lost_review(engine);
     EACH_MEMBER (member, engine->rebuild.waiters ? out : out & ~standby_awaited(engine)) {
@@ -86,22 +87,57 @@ int standby_spare_target(struct engine *engine)
     return -ENOENT;
 }
 
+/* The spare is not at fault, so it goes to the end of the queue, behind any that may be smaller. */
+static void postpone_spare(struct engine *engine, const struct error *error)
+{
+    struct device *spare = engine->spares[0];
+
+    if (!engine->next_spare_ns)
+        log_event(LOG_LEVEL_ERROR, "spare-failed", "the spare cannot be used yet: %s", error->text);
+    engine->next_spare_ns = cache_now_ns(engine->cache) + SPARE_RETRY_NS;
+    forget_spare(engine, 0);
+    engine->spares[engine->spare_count++] = spare;
+}
+
+/* The member that it replaces is retired once rebuild has shown that nothing needs it. */
+static void take_spare(struct engine *engine, int member)
+{
+    struct device *spare = engine->spares[0];
+    struct error error;
+
+    if (member_check_room(engine, spare, member, &error)) {
+        postpone_spare(engine, &error);
+        return;
+    }
+    int heir = member_enrol(engine, spare, NULL, member, &error);
+    if (heir == -EBUSY || heir == -ENOMEM) {
+        postpone_spare(engine, &error);
+        return;
+    }
+    if (heir < 0)
+        log_event(LOG_LEVEL_ERROR, "spare-failed", "the spare cannot be used: %s", error.text);
+    else
+        log_event(LOG_LEVEL_INFO, "spare-taken", "spare %s replaces %s", spare->path,
+                  member_info_of(engine, (uint32_t)member).name);
+    engine->next_spare_ns = 0;
+    forget_spare(engine, 0);
+}
+
 bool standby_spare_step(struct engine *engine)
 {
-    struct error error;
     int member = engine->administering ? -ENOENT : standby_spare_target(engine);
     if (member < 0)
         return false;
 
     engine_begin_admin(engine);
-    struct device *spare = engine->spares[0];
-    log_event(LOG_LEVEL_INFO, "spare-taken", "spare %s replaces %s", spare->path,
-              member_info_of(engine, (uint32_t)member).name);
-    if (member_replace_with(engine, (uint32_t)member, spare, NULL, &error))
-        log_event(LOG_LEVEL_ERROR, "spare-failed", "the spare cannot be used: %s", error.text);
-    forget_spare(engine, 0);
+    take_spare(engine, member);
     engine_end_admin(engine);
     return true;
+}
+
+void standby_hasten_spare(struct engine *engine)
+{
+    engine->next_spare_ns = min_u64(engine->next_spare_ns, cache_now_ns(engine->cache));
 }
 
 bool standby_rejoin_step(struct engine *engine)
@@ -135,11 +171,27 @@ bool standby_rejoin_step(struct engine *engine)
     return false;
 }
 
+member_set standby_departing(struct engine *engine)
+{
+    struct cache *cache = engine->cache;
+    member_set departing = 0;
+
+    EACH_MEMBER (member, cache->topology.leaving | cache->topology.out) {
+        if (((cache->topology.leaving & member_bit(member)) || is_replaced(engine, member)) &&
+            !lost_depends_on(cache, member))
+            departing |= member_bit(member);
+    }
+    return departing;
+}
+
 static bool is_done_with(struct engine *engine, uint32_t member)
 {
-    if (engine->cache->topology.leaving & member_bit(member))
+    const struct topology *topology = &engine->cache->topology;
+
+    if (topology->leaving & member_bit(member))
         return !member_info_of(engine, member).used_chunks;
-    return is_replaced(engine, member) && !lost_depends_on(engine->cache, member);
+    return engine->rebuild.version == topology->version && !engine->rebuild.dirty_at_risk &&
+           (standby_departing(engine) & member_bit(member));
 }
 
 bool standby_retire_step(struct engine *engine)

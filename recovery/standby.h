@@ -8,6 +8,10 @@
 member_set standby_awaited(const struct engine *engine);
 /* The member that a spare should replace now, or -ENOENT. */
 int standby_spare_target(struct engine *engine);
+/* A spare that found no room is due again at once. */
+void standby_hasten_spare(struct engine *engine);
+/* The members that are leaving or replaced, less those that lost data holds back. */
+member_set standby_departing(struct engine *engine);
 
 bool standby_spare_step(struct engine *engine);
 bool standby_rejoin_step(struct engine *engine);

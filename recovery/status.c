@@ -1,4 +1,4 @@
-/* Readings of the engine. None of them waits for I/O. */
+/* Readings of the engine, none of which waits for I/O, and the wait until they say "whole". */
 #include <errno.h>
 
 #include "cache-core/flash/class.h"
@@ -18,6 +18,12 @@ struct tally {
     struct cache *cache;
     struct census census;
 };
+
+static void limit_tolerance(struct class_status *class, int failures)
+{
+    class->tolerated_failures =
+        min_u32(class->tolerated_failures, failures < 0 ? 0 : (uint32_t)failures);
+}
 
 static void tally_container(void *context, struct container *container)
 {
@@ -42,8 +48,10 @@ static void tally_container(void *context, struct container *container)
                                                                cache->topology.readable),
                                   1);
         if ((live >> i & 1) && (container->state == CONTAINER_SEALED || container->dirty))
-            class->tolerated_failures =
-                min_u32(class->tolerated_failures, tolerance < 0 ? 0 : (uint32_t)tolerance);
+            limit_tolerance(class, tolerance);
+        /* What class 1 tolerates is a promise about all dirty data, however that is tagged. */
+        if ((live >> i & 1) && container->dirty)
+            limit_tolerance(&tally->census.classes[CLASS_DIRTY], tolerance);
     }
     class->bytes += size_bytes;
     /* An open container has written only a part of its chunks. */
@@ -118,10 +126,10 @@ static void read_classes(struct engine *engine, struct engine_status *status)
         degraded_bytes += cache->state == ARRAY_UP ? status->classes[i].degraded_bytes : 0;
     }
 
-    bool unsettled =
-        cache->state == ARRAY_UP && (topology->joining || topology->leaving || topology->filling ||
-                                     census->version != topology->version ||
-                                     engine->rebuild.round > commit_durable_round(cache));
+    bool unsettled = cache->state == ARRAY_UP &&
+                     (topology->joining || topology->filling || standby_departing(engine) ||
+                      census->version != topology->version ||
+                      engine->rebuild.round > commit_durable_round(cache));
     bool spare_due = !cache->read_only && standby_spare_target(engine) >= 0;
     status->whole = !degraded_bytes && !unsettled && !spare_due;
     status->rebuild_left_s =
@@ -256,6 +264,7 @@ int engine_wait_whole(struct engine *engine, const struct cancel *cancel, struct
     struct engine_status status;
     LOCK_SCOPE(&cache->mutex);
 
+    standby_hasten_spare(engine);
     /* Parity comes only with the seal. */
     int err = cache->options.classes[CLASS_COLD].parity && engine_seal_all(cache) ? -ENODEV : 0;
     if (!err)

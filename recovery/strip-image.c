@@ -6,7 +6,6 @@
 #include "redundancy/salvage.h"
 
 enum {
-    MAX_ROWS = MAX_CHUNK_BYTES / BLOCK_BYTES,
     BUSY_RUN_ROWS = 16,
     IDLE_RUN_ROWS = 256,
     GAP_ROWS = 4, /* reading across a gap this short is cheaper than another request */
@@ -199,6 +198,9 @@ static bool row_differs(const struct strip_image *image, uint32_t row, bool unre
     /* Where nothing is right, no copy is made to match another. */
     if (!counts(image, row) || (image->states[row] == ROW_LOST && !image->whole) ||
         image->cache->dataless)
+        return false;
+    if (image->whole && image->lost_rows[row] &&
+        (image->is_parity || image->states[row] != ROW_GOOD))
         return false;
     if (unread)
         return true;

@@ -5,6 +5,10 @@
 #include "cache-core/flash/container.h"
 #include "cache-core/flash/index.h"
 
+enum {
+    MAX_ROWS = MAX_CHUNK_BYTES / BLOCK_BYTES
+};
+
 enum row_state {
     ROW_UNUSED, /* it matters only to parity */
     ROW_GOOD,
@@ -17,6 +21,10 @@ struct strip_image {
     const struct layout *layout; /* where the strip is now */
     uint32_t position;
     bool whole; /* unused rows count too, as parity covers them */
+    bool is_parity;
+    /* The rows in which some strip of the container has a lost dirty block. What cannot be verified
+     * there is not rewritten, as it may yet bring that block back. */
+    const bool *lost_rows;
     member_set blameless;
     const uint8_t *staged; /* may be NULL */
     uint32_t rest_factor;  /* beside busy clients, it rests this many times as long as it works */

@@ -28,17 +28,22 @@ static chunk_ref take(const struct placer *placer, uint32_t strip, member_set me
     return chunk != NO_CHUNK ? chunk : chunks_take(placer->array, key, members, placer->reserve);
 }
 
+/* Where a strip that is on `held` may have another copy. */
+static member_set members_for_copy(const struct placer *placer, member_set held)
+{
+    const struct topology *topology = placer->topology;
+    member_set allowed = topology->placeable & ~whole_domains(topology, held);
+    bool needs_ssd = !(held & ~topology->log) && topology_ssds(topology);
+
+    return placer->use_log && !needs_ssd ? allowed : allowed & ~topology->log;
+}
+
 int placement_fill_copies(const struct placer *placer, struct layout *draft, uint32_t strip,
                           uint32_t copies)
 {
-    const struct topology *topology = placer->topology;
-
     while (draft->copies[strip] < copies) {
         member_set held = layout_strip_members(draft, strip);
-        member_set allowed = topology->placeable & ~whole_domains(topology, held);
-        bool needs_ssd = !(held & ~topology->log) && topology_ssds(topology);
-        if (!placer->use_log || needs_ssd)
-            allowed &= ~topology->log;
+        member_set allowed = members_for_copy(placer, held);
         if (!allowed && held)
             return 0;
 
@@ -103,7 +108,22 @@ static int reshape_mirror(const struct placer *placer, struct layout *draft, uin
     kept |= choose_copies(topology, draft, strip, others, ssds ? copies - 1 : copies);
     if (!kept && !ssds)
         return 0;
+
+    /* Making a copy shows that the strip can be read. Until then an absent one may be the only good
+     * one, and it spares its member a rebuild if that returns. */
+    bool is_short = (uint32_t)__builtin_popcount(kept) < copies;
+    if (kept && !(is_short && members_for_copy(placer, kept))) {
+        layout_keep_copies(draft, strip, kept | topology->out);
+        return 0;
+    }
     layout_keep_copies(draft, strip, kept);
+    return placement_fill_copies(placer, draft, strip, copies);
+}
+
+static int top_up_mirror(const struct placer *placer, struct layout *draft, uint32_t strip,
+                         uint32_t copies)
+{
+    layout_keep_copies(draft, strip, placer->topology->readable | placer->topology->out);
     return placement_fill_copies(placer, draft, strip, copies);
 }
 
@@ -153,19 +173,27 @@ int placement_reshape(const struct placer *placer, struct layout *draft,
             layout_strip_tolerance(draft, strip, topology->readable) < 0)
             unreadable |= 1U << strip;
     }
-    /* The parity may still bring such a strip back, when a member returns. */
-    if (unreadable && draft->parity && (layout_members(draft) & topology->out))
+    /* The parity may still bring such a strip, or a lost block, back. */
+    member_set hoped_for = placer->lost_strips ? topology->out | topology->leaving
+                           : unreadable        ? topology->out
+                                               : 0;
+    if (draft->parity && (layout_members(draft) & hoped_for))
         return 0;
-    if (protection.parity && !unreadable)
+    if (protection.parity && !unreadable && (draft->parity || !placer->lost_strips))
         return reshape_parity(placer, draft, protection.parity);
 
+    uint32_t copies = protection.copies + protection.parity;
     draft->parity = 0;
     for (uint32_t strip = 0; strip < draft->strips; strip++) {
         int err = 0;
+        if (unreadable >> strip & 1)
+            continue;
         if (!(live_strips >> strip & 1))
             layout_keep_copies(draft, strip, 0);
-        else if (!(unreadable >> strip & 1))
-            err = reshape_mirror(placer, draft, strip, protection.copies + protection.parity);
+        else if (placer->lost_strips >> strip & 1)
+            err = top_up_mirror(placer, draft, strip, copies);
+        else
+            err = reshape_mirror(placer, draft, strip, copies);
         if (err)
             return err;
     }

@@ -10,6 +10,8 @@ struct placer {
     uint32_t comfort; /* members with more free chunks than this are tried first */
     uint32_t reserve; /* free chunks to leave on each member */
     bool use_log;     /* for copies beyond the first */
+    /* A bit for each strip with a lost block. The fault may pass, so these give up no chunk. */
+    uint32_t lost_strips;
     /* Gives a stand-in for each chunk instead of taking one, to see what a layout lacks. */
     bool dry_run;
 };
@@ -24,7 +26,8 @@ int placement_fill_copies(const struct placer *placer, struct layout *draft, uin
 int placement_add_strip(const struct placer *placer, struct layout *draft, uint32_t copies);
 
 /* Changes the draft to give `protection` on online members, keeping the chunks that can stay.
- * Strips outside `live_strips` matter to parity alone. A strip that cannot be read stays as it is.
+ * Strips outside `live_strips` matter to parity alone. A strip that cannot be read stays as it is,
+ * and a copy on a member that is out stays until a new one is made.
  * Returns -ENOSPC for lack of room; the caller gives back what was taken by then. */
 int placement_reshape(const struct placer *placer, struct layout *draft,
                       struct protection protection, uint32_t live_strips);

@@ -74,6 +74,7 @@ enum shortfall container_shortfall(struct cache *cache, const struct container *
     chunk_ref chunks[MAX_LAYOUT_CHUNKS];
 
     placer.dry_run = true;
+    placer.lost_strips = container_lost_strips(cache, container);
     if (placement_reshape(&placer, layout, class_protection(cache, data_class, old->strips),
                           container_live_strips(cache, container)))
         return SHORTFALL_NONE;
@@ -129,6 +130,19 @@ uint32_t container_unreadable_strips(const struct cache *cache, const struct con
             unreadable |= 1U << i;
     }
     return unreadable;
+}
+
+uint32_t container_lost_strips(const struct cache *cache, const struct container *container)
+{
+    uint32_t strips = 0;
+
+    if (!container->lost || container->stream == STREAM_SHELF)
+        return 0;
+    for (uint32_t number = 0; number < container_slots(cache, container); number++) {
+        if (index_get(cache->index, container_slot(cache, container, number)).flags & ENTRY_LOST)
+            strips |= 1U << number / cache->geometry.data_rows;
+    }
+    return strips;
 }
 
 void container_mark_lost(struct cache *cache, const struct container *container)

@@ -38,3 +38,5 @@ uint32_t container_unreadable_strips(const struct cache *cache, const struct con
 void container_mark_lost(struct cache *cache, const struct container *container);
 /* The same for every container, if the members have changed since the last call. */
 void containers_mark_lost(struct cache *cache);
+/* The strips with a client's data that is marked as lost, a bit for each. */
+uint32_t container_lost_strips(const struct cache *cache, const struct container *container);

@@ -45,7 +45,7 @@ static bool may_return(struct array *array, member_set members)
         if (!array_answers(array, member))
             return true;
     }
-    return (members & topology.out) != 0;
+    return (members & (topology.out | topology.leaving)) != 0;
 }
 
 /* Moving a dirty block that cannot be read gives it up for good. So it must fail twice, and each

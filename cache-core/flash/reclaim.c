@@ -50,7 +50,8 @@ static bool is_candidate(const struct reclaimer *reclaimer, const struct contain
     member_set members = layout_members(container->layout);
     if (reclaimer->short_members && !(members & reclaimer->short_members))
         return false;
-    if ((container->lost && (members & cache->topology.out)) || (cache->scans && container->dirty))
+    if ((container->lost && (members & (cache->topology.out | cache->topology.leaving))) ||
+        (cache->scans && container->dirty))
         return false;
     return must_keep(cache, container) * 8 <= container_slots(cache, container) * eighths;
 }

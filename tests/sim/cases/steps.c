@@ -44,6 +44,16 @@ struct world *serve(const struct shape *shape)
     return world;
 }
 
+struct world *serve_with_sealed(const struct shape *shape, struct range range)
+{
+    struct world *world = serve(shape);
+
+    write_and_flush(world->volumes, range);
+    stop(world);
+    world_start(world);
+    return world;
+}
+
 void cut_power(struct world *world)
 {
     world_crash(world, CRASH_POWER_CUT);

@@ -7,17 +7,6 @@
 static const struct range data = {64 * KIB, 144 * KIB};
 static const struct range elsewhere = {512 * KIB, BLOCK_BYTES};
 
-/* Leaves the data in sealed containers, and none of it in staging. */
-static struct world *serve_sealed_data(const struct shape *shape)
-{
-    struct world *world = serve(shape);
-
-    write_and_flush(world->volumes, data);
-    stop(world);
-    world_start(world);
-    return world;
-}
-
 static void take_out(struct world *world, uint32_t slot)
 {
     lose_disk(world, slot);
@@ -75,7 +64,7 @@ static void an_ssd_that_drops_out_of_a_scrub_leaves_the_parity_right(void **stat
     for (uint32_t victim = 0; victim < 5; victim++) {
         struct shape shape = lazy_shape(5);
         shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
-        struct world *world = serve_sealed_data(&shape);
+        struct world *world = serve_with_sealed(&shape, data);
 
         /* Parity covers the rows of old versions too, and nothing can verify those. */
         for (uint64_t at = 0; at < data.size_bytes; at += 4 * BLOCK_BYTES)
@@ -117,7 +106,7 @@ static void the_missing_summary_of_an_empty_strip_is_no_damage(void **state)
 static void remove_mends_the_copy_that_stays(void **state)
 {
     struct shape shape = lazy_shape(2);
-    struct world *world = serve_sealed_data(&shape);
+    struct world *world = serve_with_sealed(&shape, data);
     struct disk *disk = world->slots[0].disk;
     uint64_t chunks_offset = JOURNAL_OFFSET + status_of(world).journal_bytes;
 
@@ -144,7 +133,7 @@ static struct slot *replace_ssd0_and_lose_it(struct world *world)
 static void no_spare_is_taken_for_an_ssd_that_has_been_replaced(void **state)
 {
     struct shape shape = lazy_shape(2);
-    struct world *world = serve_sealed_data(&shape);
+    struct world *world = serve_with_sealed(&shape, data);
 
     (void)state;
     assert_true(member_add_spare(world));
@@ -158,7 +147,7 @@ static void no_spare_is_taken_for_an_ssd_that_has_been_replaced(void **state)
 static void a_replaced_ssd_that_returns_goes_on_leaving(void **state)
 {
     struct shape shape = lazy_shape(2);
-    struct world *world = serve_sealed_data(&shape);
+    struct world *world = serve_with_sealed(&shape, data);
     struct slot *heir = replace_ssd0_and_lose_it(world);
 
     (void)state;
@@ -173,7 +162,7 @@ static void a_replaced_ssd_that_returns_goes_on_leaving(void **state)
 static void status_lists_the_old_one_of_two_namesakes_first(void **state)
 {
     struct shape shape = lazy_shape(2);
-    struct world *world = serve_sealed_data(&shape);
+    struct world *world = serve_with_sealed(&shape, data);
     struct cancel cancel = {.cancelled = true};
 
     (void)state;
@@ -202,7 +191,7 @@ static void remove_ssd0(void *world)
 static void flushes_go_on_while_remove_waits_for_a_stuck_request(void **state)
 {
     struct shape shape = lazy_shape(2);
-    struct world *world = serve_sealed_data(&shape);
+    struct world *world = serve_with_sealed(&shape, data);
     struct task_group tasks = {0};
 
     (void)state;

@@ -1,0 +1,217 @@
+/* A chunk that may be the only good copy of dirty data is not given up. */
+#include <errno.h>
+#include <string.h>
+
+#include "redundancy/superblock.h"
+#include "tests/sim/cases/steps.h"
+
+static const struct range data = {64 * KIB, 144 * KIB};
+static const struct range elsewhere = {512 * KIB, BLOCK_BYTES};
+
+static struct world *serve_protected_by(uint32_t ssd_count, struct protection protection)
+{
+    struct shape shape = lazy_shape(ssd_count);
+
+    shape.options.classes[CLASS_DIRTY] = protection;
+    struct world *world = serve_with_sealed(&shape, data);
+    world->past_tolerance = true;
+    return world;
+}
+
+/* Reads of its chunks fail, while its superblocks and its journal go on working. */
+static void hide_chunks(struct world *world, uint32_t slot)
+{
+    struct disk *disk = world->slots[slot].disk;
+
+    world->slots[slot].harmed = true;
+    disk->faults.bad_offset = JOURNAL_OFFSET + status_of(world).journal_bytes;
+    disk->faults.bad_bytes = disk->device.size_bytes - disk->faults.bad_offset;
+}
+
+static void show_chunks(struct world *world, uint32_t slot)
+{
+    world->slots[slot].disk->faults.bad_bytes = 0;
+}
+
+static void take_out(struct world *world, uint32_t slot)
+{
+    lose_disk(world, slot);
+    write_and_flush(world->volumes, elsewhere);
+}
+
+static void assert_remove_refused(struct world *world, const char *name)
+{
+    struct error error = {""};
+
+    assert_int_equal(engine_remove(world->engine, name, NULL, &error), -EBUSY);
+    assert_non_null(strstr(error.text, "larder lost --accept"));
+}
+
+/* The old SSD stays, and the command says why. */
+static void replace_unreadable_ssd0(struct world *world)
+{
+    struct slot *heir = world_new_ssd(world, world->shape.ssd_bytes[0]);
+    struct error error = {""};
+
+    hide_chunks(world, 0);
+    assert_int_equal(engine_replace(world->engine, "ssd0", &heir->disk->device, NULL, &error),
+                     -EINPROGRESS);
+    assert_non_null(strstr(error.text, "larder lost --accept"));
+    assert_int_equal(engine_wait_whole(world->engine, NULL, NULL), -EIO);
+    settle(world);
+    assert_int_equal(status_of(world).member_count, 3);
+}
+
+static void remove_refuses_until_the_only_copy_can_be_read(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){1, 0});
+
+    (void)state;
+    hide_chunks(world, 0);
+    assert_remove_refused(world, "ssd0");
+    settle(world);
+    assert_int_equal(status_of(world).members[0].health, MEMBER_HEALTH_ONLINE);
+
+    show_chunks(world, 0);
+    assert_true(member_remove(world, "ssd0", &world->slots[0]));
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void a_replaced_ssd_stays_until_its_only_copy_can_be_read(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){1, 0});
+
+    (void)state;
+    replace_unreadable_ssd0(world);
+    show_chunks(world, 0);
+    assert_int_equal(audit_lost(world->volumes), 0);
+    settle(world);
+    assert_int_equal(status_of(world).member_count, 2);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void a_replaced_ssd_leaves_once_the_loss_is_accepted(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){1, 0});
+
+    (void)state;
+    replace_unreadable_ssd0(world);
+    assert_true(audit_accept_lost(world->volumes));
+    settle(world);
+    assert_int_equal(status_of(world).member_count, 2);
+    world_destroy(world);
+}
+
+static void filling_a_new_ssd_leaves_an_unreadable_copy_in_place(void **state)
+{
+    struct world *world = serve_protected_by(1, (struct protection){1, 0});
+
+    (void)state;
+    hide_chunks(world, 0);
+    assert_true(member_add(world));
+    settle(world);
+    show_chunks(world, 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void lose_ssd1_beside_bad_ones(struct world *world)
+{
+    for (uint32_t slot = 0; slot < world->shape.ssd_count; slot++) {
+        if (slot != 1)
+            hide_chunks(world, slot);
+    }
+    take_out(world, 1);
+    settle(world);
+}
+
+static void assert_ssd1_saves_the_data(struct world *world)
+{
+    assert_true(member_bring_back(world, &world->slots[1]));
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void an_absent_copy_is_kept_while_no_other_replaces_it(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){2, 0});
+
+    (void)state;
+    lose_ssd1_beside_bad_ones(world);
+    assert_ssd1_saves_the_data(world);
+}
+
+static void remove_refuses_an_absent_ssd_whose_mirror_is_bad(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){2, 0});
+
+    (void)state;
+    lose_ssd1_beside_bad_ones(world);
+    assert_remove_refused(world, "ssd1");
+    assert_ssd1_saves_the_data(world);
+}
+
+static void a_spare_does_not_displace_the_only_good_copy(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){2, 0});
+
+    (void)state;
+    assert_true(member_add_spare(world));
+    lose_ssd1_beside_bad_ones(world);
+    assert_ssd1_saves_the_data(world);
+}
+
+static void rebuild_keeps_the_absent_chunks_of_what_it_cannot_read(void **state)
+{
+    static const struct protection protections[] = {{2, 0}, {1, 1}};
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(protections); i++) {
+        struct world *world = serve_protected_by(4, protections[i]);
+
+        settle(world);
+        lose_ssd1_beside_bad_ones(world);
+        for (uint32_t slot = 0; slot < 4; slot++)
+            show_chunks(world, slot);
+        assert_ssd1_saves_the_data(world);
+    }
+}
+
+static void a_scrub_writes_nothing_over_a_block_that_it_cannot_read(void **state)
+{
+    struct world *world = serve_protected_by(4, (struct protection){1, 1});
+
+    (void)state;
+    settle(world);
+    hide_chunks(world, 0);
+    hide_chunks(world, 1);
+    assert_true(member_scrub(world));
+    assert_true(status_of(world).lost_bytes > 0);
+
+    show_chunks(world, 0);
+    show_chunks(world, 1);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    lose_disk(world, 2);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+int main(int argc, char **argv)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(remove_refuses_until_the_only_copy_can_be_read),
+        cmocka_unit_test(a_replaced_ssd_stays_until_its_only_copy_can_be_read),
+        cmocka_unit_test(a_replaced_ssd_leaves_once_the_loss_is_accepted),
+        cmocka_unit_test(filling_a_new_ssd_leaves_an_unreadable_copy_in_place),
+        cmocka_unit_test(an_absent_copy_is_kept_while_no_other_replaces_it),
+        cmocka_unit_test(remove_refuses_an_absent_ssd_whose_mirror_is_bad),
+        cmocka_unit_test(a_spare_does_not_displace_the_only_good_copy),
+        cmocka_unit_test(rebuild_keeps_the_absent_chunks_of_what_it_cannot_read),
+        cmocka_unit_test(a_scrub_writes_nothing_over_a_block_that_it_cannot_read),
+    };
+
+    cases_start(argc, argv);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
