@@ -20,6 +20,8 @@
 
 /* A block that keeps failing after its round was accepted is lost after this many starts. */
 #define MAX_REPLAYS 4U
+/* The array counts as in use if this many starts each find a superblock that they had missed. */
+#define MAX_RESTARTS 8U
 
 struct startup {
     const struct engine_setup *setup;
@@ -300,7 +302,7 @@ int engine_open(const struct engine_setup *given, struct engine **opened, struct
             setup.array.owner_lives = NULL;
         }
         engine_free(engine);
-        if (!again)
-            return err;
+        if (!again && (err != -ERESTART || attempt >= MAX_RESTARTS))
+            return err == -ERESTART ? -EBUSY : err;
     }
 }

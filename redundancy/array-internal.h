@@ -72,6 +72,7 @@ struct array {
     bool unpublished;
     bool holds_void;           /* the journal still has what the facts call void; the leader's */
     bool found_copies_flushed; /* of the superblock; the leader's */
+    bool copy_was_hidden;      /* at start-up, by a read error */
     bool claims_finished;      /* the pools know which chunks the journal points at */
     struct ring ring;
     struct member members[MAX_MEMBERS];
@@ -79,6 +80,10 @@ struct array {
 
 /* With the mutex held. */
 member_set array_members_in(const struct array *array, enum member_state state);
+/* Those that have the whole journal. */
+member_set array_complete_members(const struct array *array);
+/* For a member that returns with this superblock: it may be an old copy of itself. */
+void array_doubt_since(struct array *array, const struct superblock *found);
 void array_set_state(struct array *array, uint32_t member, enum member_state state);
 /* Does nothing to a member that is out already. */
 void array_set_out(struct array *array, uint32_t member, const char *reason);
@@ -95,6 +100,10 @@ static inline uint32_t chunk_pool_count(const struct chunk_pool *pool)
 void array_take_out(struct array *array, uint32_t member, const char *reason);
 /* For a member that could not store a write. */
 void array_take_out_unwritable(struct array *array, uint32_t member, int err);
+/* Leader. A node that was restored from a snapshot reconnects as if nothing had happened, and its
+ * superblock shows that only until it is written again. `blocks` has room for one of each member.
+ */
+void array_find_rollbacks(struct array *array, uint8_t *blocks);
 /* NULL unless the member can be used for that. The device stays open until array_let_go(). */
 struct device *array_hold(struct array *array, uint32_t member, enum device_op op);
 void array_let_go(struct array *array, uint32_t member);
@@ -104,7 +113,8 @@ int array_check_size(const struct superblock *superblock, const struct device *d
 /* Returns the new member. Writes nothing. */
 int array_add_record(struct array *array, struct device *device, const struct member_record *record,
                      struct error *error);
-/* Refuses if the owner that the superblock names is still at work. */
+/* Refuses if the owner that the superblock names is still at work. Errors are as for
+ * array_take_ownership(). */
 int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error);
 void array_report_takeover(const struct owner *rival);
 /* Gives an epoch that no superblock has had. */

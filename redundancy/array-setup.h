@@ -56,6 +56,8 @@ struct array_facts {
     uint64_t highest_epoch;   /* no superblock has a later membership epoch */
     uint64_t written_epoch;   /* clients have written in this epoch ... */
     uint32_t written_members; /* ... to these members, one bit each; the others are stale */
+    /* Their tokens, as another device may have had the same place before; 0 where unknown. */
+    uint64_t written_tokens[MAX_MEMBERS];
     /* The backends were written without the array: all that it cached up to this epoch is void. */
     uint64_t abandoned_epoch;
     /* The step before that: its clean blocks are void, and its dirty ones still count. */

@@ -52,6 +52,11 @@ member_set array_members_in(const struct array *array, enum member_state state)
     return members;
 }
 
+member_set array_complete_members(const struct array *array)
+{
+    return array_members_in(array, MEMBER_ONLINE) | array_members_in(array, MEMBER_LEAVING);
+}
+
 void array_touch(struct array *array)
 {
     member_set log = 0;
@@ -60,9 +65,7 @@ void array_touch(struct array *array)
             log |= member_bit(i);
     }
     array->log = log;
-    array->readable = array_members_in(array, MEMBER_JOINING) |
-                      array_members_in(array, MEMBER_ONLINE) |
-                      array_members_in(array, MEMBER_LEAVING);
+    array->readable = array_members_in(array, MEMBER_JOINING) | array_complete_members(array);
     array->version++;
 }
 

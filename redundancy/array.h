@@ -44,7 +44,7 @@ struct array_past {
     bool clean_void; /* they may have changed under its clean blocks */
 };
 
-/* Writes nothing. */
+/* Writes nothing. Returns -ERESTART as array_take_ownership() does. */
 int array_open(const struct array_setup *setup, struct array **array, struct array_past *past,
                struct error *error);
 void array_free(struct array *array);
@@ -103,7 +103,8 @@ int array_publish(struct array *array);
 bool array_needs_publish(struct array *array);
 /* Leader. Publishes a new start of the journal; the members in `joined` now hold all of it. */
 int array_move_anchor(struct array *array, const struct journal_anchor *anchor, member_set joined);
-/* Leader. Takes the lease, before the first write. */
+/* Leader. Takes the lease, before the first write. Returns -EBUSY if another server has it, or
+ * -ERESTART if it only may have: opening the array anew will tell. */
 int array_take_ownership(struct array *array, struct error *error);
 /* Leader. Records that what array_past called void is gone from the journal. */
 int array_clear_void(struct array *array, struct error *error);

@@ -14,7 +14,7 @@ enum {
 struct offer {
     struct device *device;
     struct superblock superblock;
-    uint32_t copy;
+    struct superblock_copies copies;
     bool valid;
 };
 
@@ -36,7 +36,7 @@ static bool same_array(const struct superblock *a, const struct superblock *b)
 static int read_offer(struct assembly *assembly, struct offer *offer)
 {
     int err = superblock_read(offer->device, assembly->array->shape.cipher, &offer->superblock,
-                              &offer->copy, assembly->error);
+                              &offer->copies, assembly->error);
     offer->valid = !err;
     if (!err && (!assembly->newest ||
                  superblock_is_newer(&offer->superblock, &assembly->newest->superblock)))
@@ -233,7 +233,10 @@ static int seat_offer(struct assembly *assembly, const struct offer *offer)
     member->device = offer->device;
     member->remote = offer->device->remote;
     member->known_round = offer->superblock.anchor.confirmed_round;
-    member->first_copy = (offer->copy + 1) % SUPERBLOCK_COPIES;
+    member->first_copy = (offer->copies.newer + 1) % SUPERBLOCK_COPIES;
+    array->copy_was_hidden |= offer->copies.hidden;
+    if (record->state == MEMBER_OUT)
+        array_doubt_since(array, &offer->superblock);
     array->leased = array->leased || (member->remote && !array->shape.read_only);
     return check_lineage(assembly, offer);
 }
@@ -273,17 +276,26 @@ static int seat_members(struct assembly *assembly)
     return 0;
 }
 
+static bool has_written_member(const struct array *array, member_set members)
+{
+    EACH_MEMBER (member, members & array->facts.written_members) {
+        uint64_t token = array->facts.written_tokens[member];
+        if (!token || token == array->superblock.members[member].token)
+            return true;
+    }
+    return false;
+}
+
 static int refuse_stale(struct assembly *assembly)
 {
     struct array *array = assembly->array;
     const struct array_facts *facts = &array->facts;
-    member_set current =
-        array_members_in(array, MEMBER_ONLINE) | array_members_in(array, MEMBER_LEAVING);
+    member_set current = array_complete_members(array);
 
     /* If one of the members that took the later writes is here, someone restored it on purpose. */
     bool superseded = facts->written_epoch > array->superblock.epoch &&
                       facts->written_epoch > facts->abandoned_epoch &&
-                      !(facts->written_members & current);
+                      !has_written_member(array, current);
     if (current && !superseded)
         return 0;
     return error_set(assembly->error, ESTALE,

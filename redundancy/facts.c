@@ -18,7 +18,8 @@ static bool same_facts(const struct array_facts *a, const struct array_facts *b)
 {
     return a->highest_epoch == b->highest_epoch && a->written_epoch == b->written_epoch &&
            a->written_members == b->written_members && a->abandoned_epoch == b->abandoned_epoch &&
-           a->clean_void_epoch == b->clean_void_epoch;
+           a->clean_void_epoch == b->clean_void_epoch &&
+           memcmp(a->written_tokens, b->written_tokens, sizeof(a->written_tokens)) == 0;
 }
 
 static int end_edit(struct array *array, const struct array_facts *facts)
@@ -58,17 +59,16 @@ static void record_written_members(struct array *array)
 
     pthread_mutex_lock(&array->mutex);
     uint64_t version = array->version;
-    bool published = !array->members_changed;
-    uint64_t epoch = array->superblock.epoch;
-    member_set members =
-        array_members_in(array, MEMBER_ONLINE) | array_members_in(array, MEMBER_LEAVING);
+    member_set members = array_complete_members(array);
+    /* In the first epoch no member has ever been out. */
+    if (!array->members_changed && members && array->superblock.epoch > 1) {
+        facts.written_epoch = array->superblock.epoch;
+        facts.written_members = members;
+        for (size_t i = 0; i < MAX_MEMBERS; i++)
+            facts.written_tokens[i] = array->superblock.members[i].token;
+    }
     pthread_mutex_unlock(&array->mutex);
 
-    /* In the first epoch no member has ever been out. */
-    if (published && members && epoch > 1) {
-        facts.written_epoch = epoch;
-        facts.written_members = members;
-    }
     int err = end_edit(array, &facts);
     if (err && array->facts_store)
         log_line(LOG_LEVEL_WARNING,

@@ -142,3 +142,38 @@ void array_blame_repair(struct array *array, uint32_t member)
 {
     strike(array, member, STRIKES_HEAVY);
 }
+
+static void take_out_rolled_back(struct array *array, const struct superblock *found)
+{
+    LOCK_SCOPE(&array->mutex);
+    member_set complete = array_complete_members(array);
+
+    /* The last one stays, as all that it has kept would go with it. */
+    if (!(complete & member_bit(found->self)) || complete == member_bit(found->self))
+        return;
+    array_set_out(array, found->self, "it has gone back to an earlier state");
+    array_doubt_since(array, found);
+}
+
+void array_find_rollbacks(struct array *array, uint8_t *blocks)
+{
+    struct array_io ios[MAX_MEMBERS];
+    size_t count = 0;
+
+    pthread_mutex_lock(&array->mutex);
+    EACH_MEMBER (member, array_complete_members(array)) {
+        if (array->members[member].remote && array->members[member].own_generation)
+            ios[count++] = (struct array_io){
+                member, DEVICE_OP_READ, blocks + member * BLOCK_BYTES, BLOCK_BYTES, 0, 0};
+    }
+    pthread_mutex_unlock(&array->mutex);
+
+    array_run(array, ios, count);
+    for (const struct array_io *io = ios; io < ios + count; io++) {
+        struct superblock found;
+        if (!io->result && !superblock_decode(io->buffer, array->shape.cipher, &found) &&
+            found.self == io->member &&
+            found.generation < array->members[io->member].own_generation)
+            take_out_rolled_back(array, &found);
+    }
+}

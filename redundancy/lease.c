@@ -19,11 +19,10 @@ static bool find_rival(struct array *array, const struct superblock *known, stru
 {
     EACH_MEMBER (member, array->readable) {
         struct superblock found;
-        uint32_t copy;
         struct device *device = array_hold(array, member, DEVICE_OP_READ);
         if (!device)
             continue;
-        int err = superblock_read(device, array->shape.cipher, &found, &copy, NULL);
+        int err = superblock_read(device, array->shape.cipher, &found, NULL, NULL);
         if (err == -ETIMEDOUT)
             array_take_out(array, member, "a request timed out");
         array_let_go(array, member);
@@ -45,6 +44,13 @@ static int refuse(const struct owner *owner, struct error *error)
                      owner->host);
 }
 
+/* What looks like a rival's work may have been there all along, behind a read error. */
+static int refuse_newer(const struct array *array, const struct owner *rival, struct error *error)
+{
+    int err = refuse(rival, error);
+    return array->copy_was_hidden ? -ERESTART : err;
+}
+
 int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error)
 {
     const struct superblock *superblock = &array->superblock;
@@ -62,7 +68,7 @@ int array_check_lease(struct array *array, const struct array_setup *setup, stru
     for (uint64_t waited_ns = 0; waited_ns < TAKEOVER_NS; waited_ns += WATCH_STEP_NS) {
         runtime_sleep(array->runtime, WATCH_STEP_NS);
         if (find_rival(array, superblock, &rival))
-            return refuse(&rival, error);
+            return refuse_newer(array, &rival, error);
     }
     return 0;
 }
@@ -89,7 +95,7 @@ int array_take_ownership(struct array *array, struct error *error)
     struct owner rival;
 
     if (array->leased && lost_to_rival(array, &rival))
-        return refuse(&rival, error);
+        return refuse_newer(array, &rival, error);
     EACH_MEMBER (member, array->readable) {
         if (array->members[member].needs_erase && superblock_erase(array->members[member].device))
             array_take_out(array, member, "it cannot be written");

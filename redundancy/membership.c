@@ -10,9 +10,8 @@
 int array_recognise(struct array *array, struct device *device)
 {
     struct superblock found;
-    uint32_t copy;
 
-    if (superblock_read(device, array->shape.cipher, &found, &copy, NULL) ||
+    if (superblock_read(device, array->shape.cipher, &found, NULL, NULL) ||
         memcmp(&found.uuid, &array->shape.uuid, sizeof(found.uuid)) != 0)
         return -ENOENT;
 
@@ -47,8 +46,7 @@ static void start_joining(struct array *array, uint32_t index, struct device *de
     array_set_state(array, index, MEMBER_JOINING);
 }
 
-/* With the mutex held. Epochs alone do not tell: ours rise while we are cut off, and no one sees.
- */
+/* With the mutex held. Epochs alone do not tell: ours rise unseen while we are cut off. */
 static int check_not_taken(struct array *array, const struct superblock *found, const char *path,
                            struct error *error)
 {
@@ -68,12 +66,23 @@ static int check_not_taken(struct array *array, const struct superblock *found, 
                      path);
 }
 
+void array_doubt_since(struct array *array, const struct superblock *found)
+{
+    const struct member_record *then = &found->members[found->self];
+    struct member_record *record = &array->superblock.members[found->self];
+    uint64_t round = found->anchor.confirmed_round;
+
+    if (then->doubt_until_round)
+        round = min_u64(round, then->doubt_after_round);
+    record->doubt_after_round = min_u64(record->doubt_after_round, round);
+}
+
 int array_readmit(struct array *array, uint32_t member, struct device *device, struct error *error)
 {
     struct superblock found;
-    uint32_t copy;
+    struct superblock_copies copies;
 
-    int err = superblock_read(device, array->shape.cipher, &found, &copy, error);
+    int err = superblock_read(device, array->shape.cipher, &found, &copies, error);
     if (err)
         return err;
     wait_until_unused(array, member);
@@ -93,7 +102,10 @@ int array_readmit(struct array *array, uint32_t member, struct device *device, s
     /* Another server may have written anywhere on it. */
     if (found.lease_id != array->superblock.lease_id && found.owned)
         record->doubt_after_round = 0;
-    array->members[member].first_copy = (copy + 1) % SUPERBLOCK_COPIES;
+    if (found.generation < array->members[member].own_generation ||
+        !array->members[member].own_generation)
+        array_doubt_since(array, &found);
+    array->members[member].first_copy = (copies.newer + 1) % SUPERBLOCK_COPIES;
     start_joining(array, member, device);
     return 0;
 }

@@ -62,7 +62,7 @@ static void write_copies(struct array *array, struct superblock *superblock, uin
 static bool has_whole_journal(struct array *array)
 {
     LOCK_SCOPE(&array->mutex);
-    return array_members_in(array, MEMBER_ONLINE) || array_members_in(array, MEMBER_LEAVING);
+    return array_complete_members(array) != 0;
 }
 
 /* Members that are still joining cannot carry the array alone, nor outvote those that could. */
@@ -79,6 +79,7 @@ int array_publish(struct array *array)
     if (!blocks.bytes)
         return -ENOMEM;
 
+    array_find_rollbacks(array, blocks.bytes);
     do {
         struct superblock next;
         take_next_superblock(array, &next);

@@ -223,9 +223,12 @@ static int read_copy(struct device *device, uint32_t copy, uint8_t *block)
 }
 
 int superblock_read(struct device *device, const struct cipher *cipher,
-                    struct superblock *superblock, uint32_t *copy, struct error *error)
+                    struct superblock *superblock, struct superblock_copies *copies,
+                    struct error *error)
 {
     SCRATCH_SCOPE(block, BLOCK_BYTES);
+    struct superblock_copies found = {0};
+    uint32_t unread = SUPERBLOCK_COPIES;
     int result = -ENODATA;
 
     if (!block.bytes)
@@ -233,6 +236,7 @@ int superblock_read(struct device *device, const struct cipher *cipher,
     for (uint32_t i = 0; i < SUPERBLOCK_COPIES && device->size_bytes >= JOURNAL_OFFSET; i++) {
         struct superblock candidate;
         int err = read_copy(device, i, block.bytes);
+        unread -= !err;
         if (!err)
             err = superblock_decode(block.bytes, cipher, &candidate);
         if (err == -EPROTONOSUPPORT)
@@ -240,7 +244,7 @@ int superblock_read(struct device *device, const struct cipher *cipher,
 
         if (!err && (result || superblock_is_newer(&candidate, superblock))) {
             *superblock = candidate;
-            *copy = i;
+            found.newer = i;
             result = 0;
         } else if (result == -ENODATA) {
             result = err;
@@ -248,6 +252,9 @@ int superblock_read(struct device *device, const struct cipher *cipher,
         if (err == -ETIMEDOUT)
             break;
     }
+    found.hidden = unread > 0;
+    if (copies)
+        *copies = found;
     return result ? explain(device, result, error) : 0;
 }
 
@@ -274,8 +281,7 @@ int superblock_erase(struct device *device)
 int array_read_label(struct device *device, struct member_label *label, struct error *error)
 {
     struct superblock superblock;
-    uint32_t copy;
-    int err = superblock_read(device, NULL, &superblock, &copy, error);
+    int err = superblock_read(device, NULL, &superblock, NULL, error);
     if (err)
         return err;
 

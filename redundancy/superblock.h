@@ -95,8 +95,14 @@ void superblock_encode(const struct superblock *superblock, struct cipher *ciphe
 int superblock_decode(const uint8_t *block, const struct cipher *cipher,
                       struct superblock *superblock);
 
-/* Gives the device's newer copy, and which one that is. */
+struct superblock_copies {
+    uint32_t newer;
+    bool hidden; /* the other could not be read, and may be newer still */
+};
+
+/* Gives the device's newer copy. `copies` may be NULL. */
 int superblock_read(struct device *device, const struct cipher *cipher,
-                    struct superblock *superblock, uint32_t *copy, struct error *error);
+                    struct superblock *superblock, struct superblock_copies *copies,
+                    struct error *error);
 /* Durably erases the superblocks, and the places where other formats keep their signatures. */
 int superblock_erase(struct device *device);

@@ -56,6 +56,8 @@ static int save(const struct state_dir *state, const char *uuid, const char *suf
 /* JSON's integers are signed, so UINT64_MAX stands there as -1. */
 #define FACTS_FORMAT "{s:I, s:I, s:I, s:I, s:I}"
 
+#define TOKENS_KEY "written_tokens"
+
 int state_load_facts(const struct state_dir *state, const char *uuid, struct array_facts *facts)
 {
     *facts = (struct array_facts){0};
@@ -74,6 +76,11 @@ int state_load_facts(const struct state_dir *state, const char *uuid, struct arr
                                   .written_members = (uint32_t)members,
                                   .abandoned_epoch = (uint64_t)abandoned,
                                   .clean_void_epoch = (uint64_t)clean_void};
+
+    /* A file without them leaves them unknown. */
+    const json_t *tokens = json_object_get(object, TOKENS_KEY);
+    for (size_t i = 0; i < MAX_MEMBERS; i++)
+        facts->written_tokens[i] = (uint64_t)json_integer_value(json_array_get(tokens, i));
     return 0;
 }
 
@@ -85,7 +92,12 @@ int state_save_facts(const struct state_dir *state, const char *uuid,
                                    "written_members", (json_int_t)facts->written_members,
                                    "abandoned_epoch", (json_int_t)facts->abandoned_epoch,
                                    "clean_void_epoch", (json_int_t)facts->clean_void_epoch);
-    return object ? save(state, uuid, FACTS_SUFFIX, object) : -ENOMEM;
+    json_t *tokens = json_array();
+    int failed = json_object_set_new(object, TOKENS_KEY, tokens);
+
+    for (size_t i = 0; i < MAX_MEMBERS && !failed; i++)
+        failed = json_array_append_new(tokens, json_integer((json_int_t)facts->written_tokens[i]));
+    return failed ? -ENOMEM : save(state, uuid, FACTS_SUFFIX, object);
 }
 
 static int store_load(struct facts_store *store, const struct uuid *array,

@@ -13,8 +13,7 @@ enum {
 
 static bool read_lease(struct device *device, struct superblock *superblock)
 {
-    uint32_t copy;
-    return device && device->remote && !superblock_read(device, NULL, superblock, &copy, NULL) &&
+    return device && device->remote && !superblock_read(device, NULL, superblock, NULL, NULL) &&
            superblock->owned;
 }
 

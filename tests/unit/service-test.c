@@ -104,11 +104,13 @@ static void facts_come_back_whole_and_damage_is_not_taken_for_none(void **unused
 {
     (void)unused;
     const struct settings settings = {.state_dir = folder};
-    const struct array_facts saved = {.highest_epoch = 9,
-                                      .written_epoch = 8,
-                                      .written_members = 0x30005,
-                                      .abandoned_epoch = UINT64_MAX,
-                                      .clean_void_epoch = 7};
+    const struct array_facts saved = {
+        .highest_epoch = 9,
+        .written_epoch = 8,
+        .written_members = 0x30005,
+        .written_tokens = {1, 0, UINT64_MAX - 1, [MAX_MEMBERS - 1] = 2},
+        .abandoned_epoch = UINT64_MAX,
+        .clean_void_epoch = 7};
     struct array_facts facts;
     struct state_dir state;
     state_dir_init(&state, &settings);
@@ -120,6 +122,7 @@ static void facts_come_back_whole_and_damage_is_not_taken_for_none(void **unused
     assert_int_equal(facts.highest_epoch, saved.highest_epoch);
     assert_int_equal(facts.written_epoch, saved.written_epoch);
     assert_int_equal(facts.written_members, saved.written_members);
+    assert_memory_equal(facts.written_tokens, saved.written_tokens, sizeof(saved.written_tokens));
     assert_int_equal(facts.abandoned_epoch, saved.abandoned_epoch);
     assert_int_equal(facts.clean_void_epoch, saved.clean_void_epoch);
 

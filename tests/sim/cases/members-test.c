@@ -2,6 +2,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "recovery/engine-internal.h"
+#include "redundancy/chunks.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
 #include "tests/sim/scheduler.h"
@@ -105,29 +107,100 @@ static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void *
     world_destroy(world);
 }
 
+/* Clients never get the array this full: only moves and repairs may use its last chunks. */
+static void take_every_free_chunk(struct world *world)
+{
+    struct array *array = world->engine->array;
+
+    while (chunks_take(array, 0, array_readable(array), 0) != NO_CHUNK)
+        continue;
+}
+
 static void a_full_array_keeps_the_parity_of_staged_data_that_it_cannot_mirror(void **state)
 {
+    const struct range container = {0, 6 * BLOCK_BYTES};
+
     (void)state;
-    for (uint32_t trial = 1; trial <= 8; trial++) {
+    for (uint32_t victim = 0; victim < 4; victim++) {
         struct shape shape = lazy_shape(4);
 
         shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
-        shape.options.dirty_limit_percent = 100;
-        shape.volumes[0].size_bytes = 16 * MIB;
-
         struct world *world = serve(&shape);
-        write_and_flush(world->volumes, (struct range){0, 16 * MIB});
-        assert_true(admin_drain(world->volumes));
-        /* Clean data takes up the room that the drain has freed. */
-        engine_prefetch(world->volumes->handle, 16 * MIB, 0);
-        write_and_flush(world->volumes, (struct range){0, trial * BLOCK_BYTES});
-        write_blocks(world->volumes, (struct range){MIB, trial * 24 * KIB});
-        lose_disk(world, trial % 4);
-        write_and_flush(world->volumes, (struct range){0, BLOCK_BYTES});
-        assert_true(status_of(world).classes[CLASS_DIRTY].tolerated_failures >= 1);
-        assert_int_equal(audit_lost(world->volumes), 0);
+        write_blocks(world->volumes, container);
+        take_every_free_chunk(world);
+        lose_disk(world, victim);
+        assert_int_equal(request_flush(world->volumes), 0);
+
+        cut_power(world);
+        lose_disk(world, (victim + 1) % 4);
+        world_start(world);
+        assert_int_equal(read_blocks(world->volumes, container), 0);
         world_destroy(world);
     }
+}
+
+static void a_stale_ssd_is_refused_after_another_has_taken_its_place(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    lose_disk(world, 0);
+    write_and_flush(world->volumes, data);
+    assert_int_equal(engine_remove(world->engine, "ssd0", NULL, NULL), 0);
+    stop(world);
+    world_start(world);
+    settle(world);
+    assert_true(member_add(world));
+    write_and_flush(world->volumes, data);
+    stop(world);
+
+    EACH_SLOT (slot, world)
+        slot->disk->faults.down = slot != world->slots;
+    assert_open_refused(world, "stale");
+    world_destroy(world);
+}
+
+static void a_spare_waits_for_room_in_the_journal(void **state)
+{
+    struct shape shape = lazy_shape(3);
+
+    (void)state;
+    shape.options.classes[CLASS_DIRTY] = (struct protection){2, 0};
+    shape.options.dirty_limit_percent = 90;
+    shape.ssd_bytes[0] = shape.ssd_bytes[1] = shape.ssd_bytes[2] = 3 * MIB;
+    shape.volumes[0].size_bytes = 2 * MIB;
+    struct world *world = serve(&shape);
+    struct slot *spare = world_new_ssd(world, 8 * MIB);
+
+    assert_int_equal(engine_add_spare(world->engine, &spare->disk->device, NULL), 0);
+    write_and_flush(world->volumes, (struct range){0, 2 * MIB});
+    lose_disk(world, 0);
+    write_and_flush(world->volumes, data);
+    engine_step(world->engine, JOB_REPAIR);
+    assert_int_equal(spare->disk->changes, 0);
+
+    assert_true(admin_drain(world->volumes));
+    assert_true(member_wait_whole(world));
+    assert_int_equal(status_of(world).health, HEALTH_HEALTHY);
+    assert_true(spare->in_use);
+    world_destroy(world);
+}
+
+static void dirty_data_in_class_0_limits_what_class_1_tolerates(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    tag_range(world->volumes, data, CLASS_METADATA);
+    write_and_flush(world->volumes, data);
+    assert_true(member_add(world));
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 0);
+    assert_true(member_wait_whole(world));
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 1);
+    world_destroy(world);
 }
 
 static void an_array_that_another_host_served_last_is_not_voided(void **state)
@@ -152,6 +225,9 @@ int main(int argc, char **argv)
         cmocka_unit_test(the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only),
         cmocka_unit_test(a_block_destaged_during_a_failing_read_comes_from_the_backend),
         cmocka_unit_test(a_full_array_keeps_the_parity_of_staged_data_that_it_cannot_mirror),
+        cmocka_unit_test(a_stale_ssd_is_refused_after_another_has_taken_its_place),
+        cmocka_unit_test(a_spare_waits_for_room_in_the_journal),
+        cmocka_unit_test(dirty_data_in_class_0_limits_what_class_1_tolerates),
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
     };
 
