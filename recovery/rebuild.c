@@ -14,7 +14,15 @@
 #define SURVEY_NS_PER_CONTAINER (10 * NS_PER_US)
 #define STALLED_REST_NS (2 * NS_PER_S)
 #define PATIENCE_NS (30 * NS_PER_S)
-#define RANK_REFETCH ((uint64_t)CLASS_COUNT)
+/* A rank has its stage above its heat. The stages are the classes, and then these. */
+#define STAGE_SHIFT 48
+#define STAGE_REFETCH ((uint64_t)CLASS_COUNT)
+#define STAGE_DONE (STAGE_REFETCH + 1)
+
+static uint64_t next_stage(const struct work_list *work)
+{
+    return work->next < work->count ? work->items[work->next].rank >> STAGE_SHIFT : STAGE_DONE;
+}
 
 static bool has_clean_blocks(const struct cache *cache, const struct container *container,
                              uint32_t strips)
@@ -103,8 +111,9 @@ static void survey_container(void *context, struct container *container)
         rebuild->incomplete = true;
         return;
     }
-    uint64_t stage = diagnosis.restore ? data_class : RANK_REFETCH;
-    work_list_add(&rebuild->work, cache, container, stage << 48 | heat_rank(cache, container));
+    uint64_t stage = diagnosis.restore ? data_class : STAGE_REFETCH;
+    work_list_add(&rebuild->work, cache, container,
+                  stage << STAGE_SHIFT | heat_rank(cache, container));
 }
 
 static bool has_doubts(const struct topology *topology)
@@ -157,8 +166,8 @@ static bool survey_is_due(const struct engine *engine)
 
     if (rebuild->version != cache->topology.version)
         return true;
-    if (rebuild->work.next < rebuild->work.count &&
-        rebuild->work.items[rebuild->work.next].rank >> 48 != RANK_REFETCH)
+    /* Dirty data that was passed over does not wait until all the clean data is done. */
+    if (next_stage(&rebuild->work) < (rebuild->dirty_at_risk ? CLASS_HOT : STAGE_REFETCH))
         return false;
     if (rebuild->stalled)
         rest_ns += STALLED_REST_NS;
@@ -211,7 +220,8 @@ static bool work_step(struct engine *engine)
     struct rebuild *rebuild = &engine->rebuild;
     struct work_list *work = &rebuild->work;
 
-    if (work->next == work->count)
+    uint64_t stage = next_stage(work);
+    if (stage == STAGE_DONE)
         return false;
     struct container *container = work_item_container(cache, &work->items[work->next]);
     if (container && !container_is_available(cache, container)) {
@@ -220,15 +230,14 @@ static bool work_step(struct engine *engine)
     }
     struct diagnosis diagnosis =
         container ? rebuild_diagnose(cache, container) : (struct diagnosis){0};
-    if (diagnosis.refetch && !diagnosis.restore &&
-        work->items[work->next].rank >> 48 == RANK_REFETCH)
+    if (diagnosis.refetch && !diagnosis.restore && stage == STAGE_REFETCH)
         return refetch_step(engine, container);
 
-    uint64_t stage = work->items[work->next++].rank >> 48;
+    work->next++;
     if (diagnosis.restore)
         restore(engine, container, diagnosis.damaged);
     /* A class counts as whole only once the journal says so. */
-    if (work->next == work->count || work->items[work->next].rank >> 48 != stage)
+    if (next_stage(work) != stage)
         (void)commit_until(cache, rebuild->round);
     return true;
 }
@@ -244,7 +253,7 @@ static bool step_alone(struct engine *engine)
         survey(engine);
         return true;
     }
-    if (work_step(engine) || standby_retire_step(engine) || rebalance_step(engine))
+    if (standby_retire_step(engine) || work_step(engine) || rebalance_step(engine))
         return true;
     return !engine->rebuild.waiters && (heat_step(engine) || scrub_step(engine));
 }
