@@ -44,6 +44,9 @@ static int parse_budget(const struct invocation *call, struct job *job)
                           "--budget takes a size or a share of the flash, such as 2G or 5%%, "
                           "not \"%s\"",
                           text);
+    if (job->request.budget_bytes > 0 && job->request.budget_bytes < BLOCK_BYTES)
+        return fail_usage(call, "--budget %s is less than one block; give a unit, as in 2G or 5%%",
+                          text);
     return EXIT_OK;
 }
 

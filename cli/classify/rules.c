@@ -141,10 +141,14 @@ static int deepest_first(const void *left, const void *right)
     return strcmp(b->path, a->path);
 }
 
+/* Where ".." leads depends on symbolic links, so a path with one is taken to have left. */
 static bool lies_in(const char *path, const char *folder)
 {
     size_t length = strcmp(folder, "/") == 0 ? 0 : strlen(folder);
-    return strncmp(path, folder, length) == 0 && path[length] == '/';
+    if (strncmp(path, folder, length) != 0 || path[length] != '/')
+        return false;
+    const char *rest = path + length;
+    return length == 0 || (!strstr(rest, "/../") && strcmp(strrchr(rest, '/'), "/..") != 0);
 }
 
 /* "Never cache" mixes with nothing, so inheritance stops at it. */

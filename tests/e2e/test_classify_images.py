@@ -137,6 +137,13 @@ def test_a_deeper_rule_adds_to_its_folders_rule(image, tree):
     assert not tagged(result, source="metadata")
 
 
+def test_a_path_that_climbs_out_of_a_folder_does_not_get_its_rule(image, tree):
+    fs = FileSystem(image, tree)
+    result = plan(image, "--pin", "/db", "--class", "2:/db/../www")
+    assert tagged(result, pin=True) == fs.data("db")
+    assert tagged(result, **{"class": 2}) == fs.data("www")
+
+
 def test_metadata_wins_a_block_that_it_shares_with_a_file(image, tree):
     fs = FileSystem(image, tree, block_bytes=1024)
     assert fs.data() & fs.all_metadata()
@@ -164,6 +171,7 @@ def test_a_path_needs_a_partition_when_there_are_several(image, tree):
     (["--pin", ""], 2, "takes a path"),
     (["--pin", "/db", "--never-cache", "db/"], 2, "cannot have both"),
     (["--budget", "101%"], 2, "--budget takes"),
+    (["--budget", "20"], 2, "less than one block"),
     (["--budget", "nan%"], 2, "--budget takes"),
     (["--clear", "--pin", "/db"], 2, "--clear"),
     (["--mounted"], 2, "needs a rule"),
