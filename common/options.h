@@ -14,6 +14,8 @@ enum data_class {
 
 enum {
     MAX_SSDS = 16,
+    /* After a crash in a replacement, the old SSD and the new one are both members. */
+    MAX_LISTED_SSDS = MAX_SSDS + 1,
     MAX_PARITY = 4,
     MIRROR_ALL = 255,
     MAX_VOLUMES = 2047,

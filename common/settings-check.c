@@ -112,8 +112,7 @@ static int check_volume(const struct volume_settings *volume, struct error *erro
 
 int settings_check(const struct settings *settings, struct error *error)
 {
-    /* After a crash in a replacement, the old SSD and the new one are both members. */
-    if (settings->ssds.count > MAX_SSDS + 1)
+    if (settings->ssds.count > MAX_LISTED_SSDS)
         return error_set(error, EINVAL, "%u SSDs are given, but an array has at most %d",
                          settings->ssds.count, MAX_SSDS);
     int err = check_volume(&settings->base, error);

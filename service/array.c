@@ -66,7 +66,7 @@ int array_identify(struct server *server, struct array_search *search, struct er
 {
     const struct string_list *ssds = &server->settings.ssds;
 
-    for (uint32_t i = 0; i < ssds->count && i < MAX_SSDS; i++) {
+    for (uint32_t i = 0; i < ssds->count; i++) {
         search->codes[i] = open_member(server, search, ssds->items[i], &search->problems[i]);
         if (is_mistake(search->codes[i])) {
             *error = search->problems[i];
@@ -274,7 +274,7 @@ static int judge_listed(struct server *server, const struct array_search *search
     struct engine_status status;
     engine_status(server->engine, &status);
 
-    for (uint32_t i = 0; i < ssds->count && i < MAX_SSDS; i++) {
+    for (uint32_t i = 0; i < ssds->count; i++) {
         struct device_name name = device_name_for_display(ssds->items[i]);
         if (!search->codes[i]) {
             check_domain(server, &status, i);

@@ -13,8 +13,9 @@ struct array_search {
     struct uuid uuid;         /* from that label */
     struct uuid_string array; /* from that label, or else from state-dir; "" if neither knows */
     char witness[1024];       /* the first device that bore it */
-    struct error problems[MAX_SSDS]; /* why each listed SSD is of no use; "" where it is */
-    int codes[MAX_SSDS];
+    /* Why each listed SSD is of no use; "" and 0 where it is. */
+    struct error problems[MAX_LISTED_SSDS];
+    int codes[MAX_LISTED_SSDS];
     struct error log_problem;
 };
 

@@ -165,6 +165,12 @@ def test_ssds_load_under_each_other_s_names(site):
     assert server.device("ssd0")["path"] == str(site.path("ssd2"))
 
 
+def test_the_last_ssd_of_the_longest_list_is_opened(site):
+    model = Model(MIB)
+    backend, ssd = site.cached(model, 1, 4 * MIB)
+    model.verify(site.serve(backend, *(f"ssd=absent{i}" for i in range(16)), ssd).connect())
+
+
 def test_dirty_data_never_goes_to_a_swapped_backend(site):
     disks = [site.disk(name, data=Model(MIB).data) for name in "ab"]
     server = site.serve(f"volume.a.backend={disks[0]}", f"volume.b.backend={disks[1]}",
