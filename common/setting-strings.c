@@ -8,7 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/devices/names.h"
+#include "common/devices/nbd-uri.h"
 
 #define LETTERS_AND_DIGITS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 
@@ -75,31 +75,16 @@ static int resolve_path(const char *text, const char *directory, char **resolved
     return 0;
 }
 
-/* A relative socket= in a URI is a relative path like any other. */
+/* A socket or a TLS file in a URI is a path like any other. */
 static int resolve_uri(const char *uri, const char *directory, char **resolved)
 {
-    const char *socket = strstr(uri, "?socket=");
-    if (!socket)
-        socket = strstr(uri, "&socket=");
-    if (socket)
-        socket += strlen("?socket=");
-    if (!socket || *socket == '/' || strncasecmp(socket, "%2f", 3) == 0)
-        return resolve_text(uri, directory, resolved);
-
     char *base;
-    int err = resolve_path(".", directory, &base);
-    if (err)
-        return err;
-    char escaped[3 * PATH_MAX] = "";
-    char *out = escaped;
-    for (const char *c = base; *c; c++) {
-        bool plain = strchr(LETTERS_AND_DIGITS "/._-", *c);
-        out += snprintf(out, 4, plain ? "%c" : "%%%02X", (unsigned char)*c);
-    }
+    /* A URI with no relative path needs no directory, and the current one may be gone. */
+    if (!nbd_uri_recognise(uri) || resolve_path(".", directory, &base))
+        return resolve_text(uri, directory, resolved);
+    *resolved = nbd_uri_anchor_at(uri, base);
     free(base);
-    if (asprintf(resolved, "%.*s%s/%s", (int)(socket - uri), uri, escaped, socket) < 0)
-        return -ENOMEM;
-    return 0;
+    return *resolved ? 0 : -ENOMEM;
 }
 
 static int resolve_device(const char *text, const char *directory, char **resolved)

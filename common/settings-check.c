@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/devices/names.h"
 #include "common/settings.h"
 
 enum {
@@ -86,7 +87,7 @@ static int check_roles(const struct settings *settings, struct error *error)
         if (strcmp(first->path, second->path) == 0)
             err = error_set(error, EINVAL,
                             "%s is given twice, as %s= and as %s=; a device can have only one role",
-                            first->path, first->key, second->key);
+                            device_name_for_display(first->path).text, first->key, second->key);
     }
     free(roles.items);
     return err;

@@ -8,6 +8,8 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "common/units.h"
+
 struct piece {
     const char *text;
     int length;
@@ -138,13 +140,21 @@ struct device_name nbd_uri_address(const char *uri)
     return address;
 }
 
-/* Returns the value if it is a relative path. A socket's path stays as it is if it would not fit.
- */
-static struct piece path_to_anchor(struct piece parameter, const char *directory)
+void uri_escape(const char *text, char *escaped)
+{
+    static const char plain[] =
+        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~/";
+
+    for (; *text; text++)
+        escaped += sprintf(escaped, strchr(plain, *text) ? "%c" : "%%%02X", (unsigned char)*text);
+    *escaped = '\0';
+}
+
+/* Returns the value if it is a relative path; of a socket, only if it is short enough. */
+static struct piece path_to_anchor(struct piece parameter, size_t socket_room_bytes)
 {
     struct piece value = value_of(parameter, "socket=");
-    if (value.text && strlen(directory) + 1 + (size_t)value.length >=
-                          sizeof(((struct sockaddr_un *)NULL)->sun_path))
+    if (value.text && (size_t)value.length >= socket_room_bytes)
         return (struct piece){NULL, 0};
     if (!value.text)
         value = value_of(parameter, "tls-psk-file=");
@@ -153,12 +163,9 @@ static struct piece path_to_anchor(struct piece parameter, const char *directory
     return value.length && decode(value).text[0] != '/' ? value : (struct piece){NULL, 0};
 }
 
-char *nbd_uri_anchor(const char *uri)
+static char *anchor(const char *uri, const char *directory, size_t socket_room_bytes)
 {
-    char directory[PATH_MAX];
-    if (!getcwd(directory, sizeof(directory)))
-        return strdup(uri);
-
+    char escaped[3 * PATH_MAX];
     char *anchored = NULL;
     size_t size_bytes;
     FILE *out = open_memstream(&anchored, &size_bytes);
@@ -166,16 +173,28 @@ char *nbd_uri_anchor(const char *uri)
         return NULL;
 
     const char *rest = uri;
+    uri_escape(directory, escaped);
     for (struct piece parameter = {split(uri).query, 0}; next_parameter(&parameter);) {
-        struct piece path = path_to_anchor(parameter, directory);
+        struct piece path = path_to_anchor(parameter, socket_room_bytes);
         if (!path.text)
             continue;
-        (void)fprintf(out, "%.*s", (int)(path.text - rest), rest);
-        for (const unsigned char *c = (unsigned char *)directory; *c; c++)
-            (void)fprintf(out, isalnum(*c) || *c == '/' ? "%c" : "%%%02X", *c);
-        (void)fputc('/', out);
+        (void)fprintf(out, "%.*s%s/", (int)(path.text - rest), rest, escaped);
         rest = path.text;
     }
     (void)fputs(rest, out);
     return fclose(out) ? NULL : anchored;
+}
+
+char *nbd_uri_anchor_at(const char *uri, const char *directory)
+{
+    return anchor(uri, directory, SIZE_MAX);
+}
+
+char *nbd_uri_anchor(const char *uri)
+{
+    char directory[PATH_MAX];
+    if (!getcwd(directory, sizeof(directory)))
+        return strdup(uri);
+    return anchor(uri, directory,
+                  minus_u64(sizeof(((struct sockaddr_un *)NULL)->sun_path), strlen(directory) + 1));
 }

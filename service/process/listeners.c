@@ -9,6 +9,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "common/devices/nbd-uri.h"
 #include "common/options.h"
 #include "service/json.h"
 
@@ -105,17 +106,6 @@ static void find_host(const struct sockaddr_storage *address, char host[NI_MAXHO
         (void)snprintf(host, NI_MAXHOST, "localhost");
 }
 
-/* `encoded` takes three bytes for each of the text. */
-static void percent_encode(const char *text, char *encoded)
-{
-    static const char plain[] =
-        "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~/";
-
-    for (; *text; text++)
-        encoded += sprintf(encoded, strchr(plain, *text) ? "%c" : "%%%02X", (unsigned char)*text);
-    *encoded = '\0';
-}
-
 json_t *listeners_uri(const struct listeners *listeners, const char *export_name)
 {
     if (!listeners->count || strlen(export_name) >= VOLUME_NAME_BYTES)
@@ -124,11 +114,11 @@ json_t *listeners_uri(const struct listeners *listeners, const char *export_name
     const struct sockaddr_storage *address = &listeners->addresses[0];
     const char *scheme = listeners->tls ? "nbds" : "nbd";
     char name[3 * VOLUME_NAME_BYTES];
-    percent_encode(export_name, name);
+    uri_escape(export_name, name);
 
     if (address->ss_family == AF_UNIX) {
         char path[3 * sizeof(*address)];
-        percent_encode(unix_path(address), path);
+        uri_escape(unix_path(address), path);
         return json_sprintf("%s+unix:///%s?socket=%s", scheme, name, path);
     }
     char host[NI_MAXHOST];

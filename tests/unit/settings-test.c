@@ -211,7 +211,7 @@ static void a_second_backend_is_a_mistake_unless_it_overrides_a_file(void **stat
     expect_given("backend=/b\n");
 }
 
-static void a_socket_in_a_uri_is_relative_like_any_path(void **state)
+static void paths_in_a_uri_are_relative_like_any_other(void **state)
 {
     (void)state;
     assert_int_equal(settings_begin_source(&settings, "/my dir&co"), 0);
@@ -219,6 +219,18 @@ static void a_socket_in_a_uri_is_relative_like_any_path(void **state)
     set("ssd=nbd+unix:///b?socket=/run/node.sock");
     assert_string_equal(settings.ssds.items[0], "nbd+unix:///a?socket=/my%20dir%26co/node.sock");
     assert_string_equal(settings.ssds.items[1], "nbd+unix:///b?socket=/run/node.sock");
+    set("ssd=nbds://node/c?tls-psk-file=psk");
+    assert_string_equal(settings.ssds.items[2], "nbds://node/c?tls-psk-file=/my%20dir%26co/psk");
+}
+
+static void a_device_given_twice_is_named_without_its_secrets(void **state)
+{
+    struct error refusal;
+    (void)state;
+    set("ssd=nbd://me:hush@node/a");
+    set("backend=nbd://me:hush@node/a");
+    assert_int_equal(settings_check(&settings, &refusal), -EINVAL);
+    assert_non_null(strstr(refusal.text, "nbd://me@node/a is given twice"));
 }
 
 static void a_copy_is_equal_and_independent(void **state)
@@ -297,7 +309,8 @@ int main(void)
         TEST(every_key_is_one_that_nbdkit_passes_and_that_finds_its_row),
         TEST(a_global_key_reaches_volumes_without_their_own_in_any_order),
         TEST(a_second_backend_is_a_mistake_unless_it_overrides_a_file),
-        TEST(a_socket_in_a_uri_is_relative_like_any_path),
+        TEST(paths_in_a_uri_are_relative_like_any_other),
+        TEST(a_device_given_twice_is_named_without_its_secrets),
         TEST(a_copy_is_equal_and_independent),
         TEST(only_live_keys_of_existing_volumes_change_while_serving),
         TEST(volumes_are_taken_up_to_the_limit),
