@@ -10,12 +10,13 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/devices/errand.h"
 #include "common/log.h"
 #include "common/units.h"
 
 enum {
-    /* A healthy flush may have to wait for what others wrote to the same drive or file system. */
-    FLUSH_TIMEOUTS = 3
+    /* A healthy flush or trim may wait for what others wrote to the drive or file system. */
+    SLOW_TIMEOUTS = 3
 };
 
 struct file_device {
@@ -87,12 +88,15 @@ static int explain(struct file_device *file, int err)
     return err == -EDQUOT || err == -EFBIG ? -ENOSPC : err;
 }
 
+static uint32_t slow_timeout_ms(const struct file_device *file)
+{
+    return (uint32_t)min_u64((uint64_t)file->device.timeout_ms * SLOW_TIMEOUTS, UINT32_MAX);
+}
+
 static struct ring_job make_job(struct file_device *file, enum device_op op, void *buffer,
                                 uint64_t size_bytes, uint64_t offset)
 {
-    uint64_t timeout_ms = file->local.direct ? file->device.timeout_ms : 0;
-    if (op == DEVICE_OP_FLUSH)
-        timeout_ms = min_u64(timeout_ms * FLUSH_TIMEOUTS, UINT32_MAX);
+    uint32_t timeout_ms = op == DEVICE_OP_FLUSH ? slow_timeout_ms(file) : file->device.timeout_ms;
 
     return (struct ring_job){
         .fd = file->local.fd,
@@ -101,7 +105,7 @@ static struct ring_job make_job(struct file_device *file, enum device_op op, voi
         .size_bytes = size_bytes,
         .offset = offset,
         .bounce = (uintptr_t)buffer % file->local.sector_bytes != 0,
-        .timeout_ms = (uint32_t)timeout_ms,
+        .timeout_ms = file->local.direct ? timeout_ms : 0,
         .abandoned = &file->abandoned,
     };
 }
@@ -214,33 +218,50 @@ int file_job_result(struct file_job *job)
 }
 
 /* File systems and drivers decline in several ways. */
-static int result_of_erase(struct file_device *file, long returned)
+static int explain_erase(struct file_device *file, int err)
 {
-    if (!returned)
-        return 0;
-    if (errno == EOPNOTSUPP || errno == ENOSYS || errno == EINVAL || errno == ENODEV ||
-        errno == ENOTTY)
+    if (err == -EOPNOTSUPP || err == -ENOSYS || err == -EINVAL || err == -ENODEV || err == -ENOTTY)
         return -ENOTSUP;
-    return explain(file, -errno);
+    return explain(file, err);
+}
+
+static int change_allocation(int fd, int mode, uint64_t size_bytes, uint64_t offset)
+{
+    mode |= FALLOC_FL_KEEP_SIZE;
+    return TEMP_FAILURE_RETRY(fallocate(fd, mode, (off_t)offset, (off_t)size_bytes)) ? -errno : 0;
 }
 
 static int allocate(struct file_device *file, int mode, uint64_t size_bytes, uint64_t offset)
 {
-    return result_of_erase(file,
-                           TEMP_FAILURE_RETRY(fallocate(file->local.fd, mode | FALLOC_FL_KEEP_SIZE,
-                                                        (off_t)offset, (off_t)size_bytes)));
+    return explain_erase(file, change_allocation(file->local.fd, mode, size_bytes, offset));
+}
+
+static int punch_hole(int fd, uint64_t size_bytes, uint64_t offset)
+{
+    return change_allocation(fd, FALLOC_FL_PUNCH_HOLE, size_bytes, offset);
+}
+
+static int discard_blocks(int fd, uint64_t size_bytes, uint64_t offset)
+{
+    uint64_t first = round_up(offset, BLOCK_BYTES);
+    uint64_t range[2] = {first, minus_u64(round_down(offset + size_bytes, BLOCK_BYTES), first)};
+    return range[1] && ioctl(fd, BLKDISCARD, range) ? -errno : 0;
 }
 
 static int trim_sectors(struct device *device, uint64_t size_bytes, uint64_t offset, uint32_t flags)
 {
     struct file_device *file = file_of(device);
-    (void)flags;
-    if (device->is_file)
-        return allocate(file, FALLOC_FL_PUNCH_HOLE, size_bytes, offset);
+    const struct errand errand = {
+        .call = device->is_file ? punch_hole : discard_blocks,
+        .fd = file->local.fd,
+        .size_bytes = size_bytes,
+        .offset = offset,
+        .timeout_ms = file->local.in_memory ? 0 : slow_timeout_ms(file),
+        .abandoned = &file->abandoned,
+    };
 
-    uint64_t first = round_up(offset, BLOCK_BYTES);
-    uint64_t range[2] = {first, minus_u64(round_down(offset + size_bytes, BLOCK_BYTES), first)};
-    return range[1] ? result_of_erase(file, ioctl(file->local.fd, BLKDISCARD, range)) : 0;
+    (void)flags;
+    return explain_erase(file, errand_run(&errand));
 }
 
 static int zero_in_file(struct device *device, uint64_t size_bytes, uint64_t offset, uint32_t flags)
@@ -346,8 +367,10 @@ static void file_identify(struct device *device, struct device_identity *identit
 static void file_close(struct device *device)
 {
     struct file_device *file = file_of(device);
-    if (file->abandoned)
+    if (file->abandoned) {
         ring_forget(&file->abandoned);
+        errand_forget(&file->abandoned);
+    }
     close(file->local.fd);
     aligner_destroy(&file->aligner);
     flush_watch_destroy(&file->flushes);

@@ -1,7 +1,8 @@
 /* A regular file or a block device.
  *
  * With DEVICE_DIRECT it bypasses the page cache, and honours timeout_ms where io_uring is allowed.
- * While the kernel holds a request that timed out, all others fail, so that none is overtaken.
+ * A trim always does. While the kernel holds a request that timed out, all others fail, so that
+ * none is overtaken.
  */
 #pragma once
 
