@@ -147,15 +147,15 @@ static uint8_t swap_staged(uint8_t boot, uint8_t array, size_t size_bytes, uint8
     return found;
 }
 
-static void staging_is_kept_only_for_the_same_boot_array_and_size(void **state)
+static void staging_is_kept_for_its_own_array_until_a_reboot(void **state)
 {
     (void)state;
     assert_int_equal(swap_staged(1, 1, MIB, 10), 0);
     assert_int_equal(swap_staged(1, 1, MIB, 11), 10);
     assert_int_equal(swap_staged(2, 1, MIB, 12), 0);
     assert_int_equal(swap_staged(2, 2, MIB, 13), 0);
-    assert_int_equal(swap_staged(2, 2, 2 * MIB, 14), 0);
-    assert_int_equal(swap_staged(2, 2, MIB, 15), 0);
+    assert_int_equal(swap_staged(2, 1, MIB, 14), 12);
+    assert_int_equal(swap_staged(3, 2, 2 * MIB, 15), 0);
 }
 
 static struct command_line parse(const char *text)
@@ -268,7 +268,7 @@ int main(void)
         IN_FOLDER(the_tightest_cgroup_bounds_the_memory),
         cmocka_unit_test(an_owner_is_dead_once_it_exits_or_its_pid_is_reused),
         IN_FOLDER(facts_come_back_whole_and_damage_is_not_taken_for_none),
-        IN_FOLDER(staging_is_kept_only_for_the_same_boot_array_and_size),
+        IN_FOLDER(staging_is_kept_for_its_own_array_until_a_reboot),
         cmocka_unit_test(read_only_is_seen_in_every_spelling_and_never_in_a_value),
         cmocka_unit_test(modules_are_known_by_their_short_names),
         cmocka_unit_test(a_percentile_is_high_by_at_most_a_quarter),
