@@ -67,10 +67,9 @@ struct diagnosis rebuild_diagnose(struct cache *cache, const struct container *c
     }
     uint32_t unreadable = container_unreadable_strips(cache, container);
     enum shortfall shortfall = container_shortfall(cache, container, &draft);
-    /* While a part is missing, the rest cannot clear the doubt. But one that is in doubt gives up
-     * no chunk until it has been verified. */
-    bool incomplete = unreadable && (members & ~topology->readable);
-    diagnosis.restore = shortfall == SHORTFALL_CHUNKS || (doubted && (!incomplete || shortfall));
+    /* One that is in doubt gives up no chunk until it has been verified. */
+    diagnosis.restore = shortfall == SHORTFALL_CHUNKS ||
+                        (doubted && (shortfall || !restore_awaits_member(cache, container)));
     diagnosis.refetch = has_clean_blocks(cache, container, unreadable);
     diagnosis.damaged =
         diagnosis.refetch ||

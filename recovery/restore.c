@@ -327,6 +327,13 @@ static bool draft_differs(const struct restore *restore)
            memcmp(old, now, count * sizeof(*old)) != 0;
 }
 
+bool restore_awaits_member(const struct cache *cache, const struct container *container)
+{
+    return (layout_members(container->layout) & ~cache->topology.readable) &&
+           (container_unreadable_strips(cache, container) &
+            container_live_strips(cache, container));
+}
+
 static int record_result(struct restore *restore)
 {
     struct cache *cache = restore->cache;
@@ -338,10 +345,9 @@ static int record_result(struct restore *restore)
     /* The draft may give up the chunk that has such a block, once its fault has passed. */
     if (draft_differs(restore) && (restore->found_lost & ~restore->known_lost))
         return -EAGAIN;
-    /* The new round ends the doubt in the members that are here, and casts it on the absent. While
-     * a strip is on those alone, it all stays as much in doubt as it was. */
+    /* The new round ends the doubt in the members that are here, and casts it on the absent. */
     if (!(layout_members(restore->draft) & ~restore->readable) ||
-        !container_unreadable_strips(cache, container))
+        !restore_awaits_member(cache, container))
         restore->draft->round = commit_open_round(cache);
     int err = container_set_layout(cache, container, restore->draft);
     if (err)

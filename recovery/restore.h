@@ -23,6 +23,10 @@ struct restore_request {
     struct scrub_status *tally; /* may be NULL */
 };
 
+/* Locked. True if blocks of the container wait for a member that is away. The rest of it then
+ * cannot end any doubt. */
+bool restore_awaits_member(const struct cache *cache, const struct container *container);
+
 /* Locked; may wait. The container is available. Returns -EAGAIN if the members changed meanwhile or
  * a dirty block turned out to be lost, and -ENOSPC if there is no room; the layout is then as it
  * was. */

@@ -103,6 +103,26 @@ static void the_missing_summary_of_an_empty_strip_is_no_damage(void **state)
     world_destroy(world);
 }
 
+static void an_ssd_that_returns_is_verified_while_another_stays_away(void **state)
+{
+    struct shape shape = lazy_shape(4);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    /* The last block opens a second strip, which is left with no block and no chunk. */
+    tag_range(world->volumes, (struct range){0, 4 * BLOCK_BYTES}, CLASS_METADATA);
+    write_and_flush(world->volumes, (struct range){0, 4 * BLOCK_BYTES});
+    lose_disk(world, 0);
+    take_out(world, 1);
+    assert_int_equal(request_trim(world->volumes, (struct range){3 * BLOCK_BYTES, BLOCK_BYTES}), 0);
+    settle(world);
+
+    assert_true(member_bring_back(world, &world->slots[1]));
+    assert_true(member_wait_whole(world));
+    assert_int_equal(status_of(world).classes[CLASS_METADATA].tolerated_failures, 2);
+    world_destroy(world);
+}
+
 static void remove_mends_the_copy_that_stays(void **state)
 {
     struct shape shape = lazy_shape(2);
@@ -215,6 +235,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(an_owner_that_was_cut_off_leaves_the_nodes_to_its_successor),
         cmocka_unit_test(an_ssd_that_drops_out_of_a_scrub_leaves_the_parity_right),
         cmocka_unit_test(the_missing_summary_of_an_empty_strip_is_no_damage),
+        cmocka_unit_test(an_ssd_that_returns_is_verified_while_another_stays_away),
         cmocka_unit_test(remove_mends_the_copy_that_stays),
         cmocka_unit_test(no_spare_is_taken_for_an_ssd_that_has_been_replaced),
         cmocka_unit_test(a_replaced_ssd_that_returns_goes_on_leaving),
