@@ -270,10 +270,12 @@ static int take_options(struct volume *volume, const void *context)
     if (err)
         return err;
     volume->options = *options;
-    volume->ignores_clean = options->mode == MODE_PASSTHROUGH && !volume->tags.count;
     err = options->mode == old.mode ? 0 : drain_update_order(volume);
-    if (err)
+    if (err) {
         volume->options = old;
+        (void)policy_set_volume(volume->cache->policy, volume->record.id, &old);
+    }
+    volume->ignores_clean = volume->options.mode == MODE_PASSTHROUGH && !volume->tags.count;
     cache_wake_job(volume->cache, JOB_DESTAGE);
     return err;
 }
