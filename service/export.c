@@ -71,26 +71,39 @@ static int end(const struct request *request, enum request_kind kind, uint32_t s
 int export_flush_aside(struct export *export)
 {
     export->flushes_aside++;
+    bool had_unflushed = atomic_exchange(&export->has_unflushed, false);
     int err = device_flush(export->device);
-    if (err)
-        export->owes_an_error = true;
+    if (err && (had_unflushed || export->has_unflushed))
+        export->debt |= 1;
     export->flushes_aside--;
     return err;
 }
 
+/* Every flush that overlaps the one that pays a debt fails with it. */
 static int flush_for_client(struct export *export)
 {
+    if (export->cached)
+        return device_flush(export->device);
+
+    uint32_t debt_before = export->debt;
+    export->has_unflushed = false;
     int err = device_flush(export->device);
 
     /* One of those may have taken the error, and not have noted it yet. */
     while (export->flushes_aside)
         runtime_sleep(runtime_system(), NS_PER_MS);
-    bool owed = export->owes_an_error && atomic_exchange(&export->owes_an_error, false);
+    uint32_t debt = export->debt;
+    bool owed = debt % 2 || debt != debt_before;
+    if (debt % 2)
+        atomic_compare_exchange_strong(&export->debt, &debt, debt + 1);
     return !err && owed ? -EIO : err;
 }
 
-static int flush_if(bool fua, struct export *export, int err)
+/* Follows a write, a trim or a zero that gave `err`. */
+static int finish_change(struct export *export, bool fua, int err)
 {
+    if (!export->cached && !export->has_unflushed)
+        export->has_unflushed = true;
     return err || !fua ? err : flush_for_client(export);
 }
 
@@ -110,7 +123,7 @@ int export_write(struct export *export, const void *buffer, uint32_t size_bytes,
     if (!begin(&request, export))
         return ESHUTDOWN;
     int err = device_write(export->device, buffer, size_bytes, offset);
-    return end(&request, REQUEST_WRITE, size_bytes, flush_if(fua, export, err));
+    return end(&request, REQUEST_WRITE, size_bytes, finish_change(export, fua, err));
 }
 
 int export_flush(struct export *export)
@@ -127,7 +140,7 @@ int export_trim(struct export *export, uint32_t size_bytes, uint64_t offset, boo
     if (!begin(&request, export))
         return ESHUTDOWN;
     int err = device_trim(export->device, size_bytes, offset);
-    return end(&request, REQUEST_TRIM, size_bytes, flush_if(fua, export, err));
+    return end(&request, REQUEST_TRIM, size_bytes, finish_change(export, fua, err));
 }
 
 int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uint32_t flags,
@@ -141,7 +154,7 @@ int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uin
         leave(&request, 0);
         return ENOTSUP;
     }
-    return end(&request, REQUEST_ZERO, size_bytes, flush_if(fua, export, err));
+    return end(&request, REQUEST_ZERO, size_bytes, finish_change(export, fua, err));
 }
 
 int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,

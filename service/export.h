@@ -20,8 +20,11 @@ struct export
     struct meter *meter; /* NULL beneath the cache, whose requests are not clients' */
     uint64_t size_bytes;
     bool read_only;
+
+    /* For export_flush_aside(), which only an export with no cache needs. */
+    _Atomic bool has_unflushed;
     _Atomic uint32_t flushes_aside; /* that are running */
-    _Atomic bool owes_an_error;     /* one of them failed, and no client's flush has since */
+    _Atomic uint32_t debt; /* odd from a loss that one of them met until a client's flush fails */
 };
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset);
@@ -37,6 +40,11 @@ int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,
 /* Only for an export that is cached. */
 int export_prefetch(struct export *export, uint32_t size_bytes, uint64_t offset);
 
-/* A flush that is no client's. A device reports a loss only once, so a failure here also fails the
- * clients' next flush. Returns a negative errno. */
+/* A flush that is no client's. A device reports a loss only once, so if this fails with changes
+ * unflushed, the clients' next flush does too. Returns a negative errno. */
 int export_flush_aside(struct export *export);
+
+static inline bool export_owes_an_error(const struct export *export)
+{
+    return export->debt % 2;
+}

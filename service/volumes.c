@@ -206,7 +206,7 @@ int volumes_flush(struct server *server)
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
         bool needed = volume->available && !volume->front.read_only;
         int err = needed ? export_flush_aside(&volume->front) : 0;
-        if (!err && volume->front.owes_an_error)
+        if (!err && export_owes_an_error(&volume->front))
             err = -EIO;
         if (err)
             log_line(LOG_LEVEL_ERROR, "cannot flush %s: %s", volume->backend_name, strerror(-err));

@@ -52,6 +52,12 @@ def test_a_drain_and_the_client_both_hear_of_writes_that_the_backend_dropped(sit
     assert error_of(client.flush) == errno.EIO
     client.flush()
 
+    # With nothing unflushed there is nothing to drop.
+    server.fault("backend", "flush-error")
+    server.larder("drain", status=None)
+    server.fault("backend", "clear")
+    client.flush()
+
 
 def test_a_drain_hears_of_a_drop_that_background_work_met(site):
     server = site.serve(*site.cached(Model(MIB), 1, 4 * MIB), "mode=writethrough", "fault=true")
