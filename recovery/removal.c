@@ -54,7 +54,8 @@ static bool has_stopped_leaving(struct engine *engine, void *context)
     struct cache *cache = engine->cache;
     uint32_t member = *(const uint32_t *)context;
 
-    cache_refresh(cache);
+    /* A mark that check_dispensable() would clear must not end the emptying. */
+    lost_review(engine);
     return !(cache->topology.leaving & member_bit(member)) || !topology_ssds(&cache->topology) ||
            !member_info_of(engine, member).used_chunks || lost_depends_on(cache, member);
 }

@@ -198,6 +198,28 @@ static void a_scrub_writes_nothing_over_a_block_that_it_cannot_read(void **state
     world_destroy(world);
 }
 
+static void remove_refuses_just_after_another_bad_copy_has_returned(void **state)
+{
+    struct world *world = serve_protected_by(2, (struct protection){2, 0});
+    struct disk *disk = world->slots[1].disk;
+    char name[MEMBER_NAME_BYTES];
+
+    (void)state;
+    hide_chunks(world, 0);
+    hide_chunks(world, 1);
+    take_out(world, 1);
+    assert_true(read_blocks(world->volumes, data) > 0);
+    assert_int_equal(status_of(world).health, HEALTH_FAILED);
+    return_disk(world, 1);
+    assert_int_equal(engine_add(world->engine, &disk->device, NULL, name, NULL), 0);
+    assert_remove_refused(world, "ssd0");
+
+    show_chunks(world, 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    assert_int_equal(read_blocks(world->volumes, elsewhere), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -210,6 +232,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_spare_does_not_displace_the_only_good_copy),
         cmocka_unit_test(rebuild_keeps_the_absent_chunks_of_what_it_cannot_read),
         cmocka_unit_test(a_scrub_writes_nothing_over_a_block_that_it_cannot_read),
+        cmocka_unit_test(remove_refuses_just_after_another_bad_copy_has_returned),
     };
 
     cases_start(argc, argv);
