@@ -84,7 +84,7 @@ struct cache {
     uint32_t scans;      /* while any runs over the slots, no block is moved */
     bool admitting;      /* the journal is ready for blocks */
     bool survey_wanted;  /* some container may need work that takes I/O */
-    bool cramped;        /* rebuild has found no room */
+    bool cramped;        /* rebuild cannot make the missing copies, so destage must hurry */
     bool regroup_wanted; /* the members have changed since the last round */
     struct volume *volumes[MAX_VOLUMES];
     struct list volume_list;

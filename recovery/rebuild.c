@@ -94,6 +94,8 @@ static void survey_container(void *context, struct container *container)
     member_set members = layout_members(container->layout);
     union layout_draft draft;
 
+    /* A lost block holds the absent chunks in place, so only destage can protect its neighbours. */
+    cache->cramped |= container->lost && (members & cache->topology.out);
     if (!diagnosis.restore && !diagnosis.refetch) {
         rebuild->incomplete |=
             container->occupied &&

@@ -220,6 +220,41 @@ static void remove_refuses_just_after_another_bad_copy_has_returned(void **state
     world_destroy(world);
 }
 
+/* Makes the first block of the data unreadable on every SSD that has it. Returns the last of those.
+ */
+static uint32_t hide_first_block(struct world *world)
+{
+    uint8_t block[BLOCK_BYTES];
+    uint32_t holder = 0;
+
+    assert_int_equal(
+        device_read(engine_volume_device(world->volumes->handle), block, BLOCK_BYTES, data.offset),
+        0);
+    for (uint32_t slot = 0; slot < world->shape.ssd_count; slot++) {
+        struct disk *disk = world->slots[slot].disk;
+        const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, block, BLOCK_BYTES);
+        if (!found)
+            continue;
+        world->slots[slot].harmed = true;
+        disk->faults.bad_offset = (uint64_t)(found - disk->bytes);
+        disk->faults.bad_bytes = BLOCK_BYTES;
+        holder = slot;
+    }
+    return holder;
+}
+
+static void the_neighbours_of_a_lost_block_are_destaged_when_they_lose_a_copy(void **state)
+{
+    struct world *world = serve_protected_by(5, (struct protection){2, 0});
+
+    (void)state;
+    take_out(world, hide_first_block(world));
+    settle(world);
+    assert_int_equal(status_of(world).lost_bytes, BLOCK_BYTES);
+    assert_int_equal(status_of(world).dirty_bytes, 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -233,6 +268,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(rebuild_keeps_the_absent_chunks_of_what_it_cannot_read),
         cmocka_unit_test(a_scrub_writes_nothing_over_a_block_that_it_cannot_read),
         cmocka_unit_test(remove_refuses_just_after_another_bad_copy_has_returned),
+        cmocka_unit_test(the_neighbours_of_a_lost_block_are_destaged_when_they_lose_a_copy),
     };
 
     cases_start(argc, argv);
