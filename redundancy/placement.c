@@ -162,6 +162,17 @@ static int reshape_parity(const struct placer *placer, struct layout *draft, uin
     return 0;
 }
 
+/* Parity may still bring back a lost block, or a strip that cannot be read. */
+static bool must_keep_parity(const struct placer *placer, member_set members, uint32_t unreadable)
+{
+    const struct topology *topology = placer->topology;
+
+    if (!placer->lost_strips)
+        return unreadable && (members & topology->out);
+    /* Only a chunk that is gone for good is worth making anew without the lost block. */
+    return (members & (topology->out | topology->leaving)) || !(members & ~topology->readable);
+}
+
 int placement_reshape(const struct placer *placer, struct layout *draft,
                       struct protection protection, uint32_t live_strips)
 {
@@ -173,11 +184,7 @@ int placement_reshape(const struct placer *placer, struct layout *draft,
             layout_strip_tolerance(draft, strip, topology->readable) < 0)
             unreadable |= 1U << strip;
     }
-    /* The parity may still bring such a strip, or a lost block, back. */
-    member_set hoped_for = placer->lost_strips ? topology->out | topology->leaving
-                           : unreadable        ? topology->out
-                                               : 0;
-    if (draft->parity && (layout_members(draft) & hoped_for))
+    if (draft->parity && must_keep_parity(placer, layout_members(draft), unreadable))
         return 0;
     if (protection.parity && !unreadable && (draft->parity || !placer->lost_strips))
         return reshape_parity(placer, draft, protection.parity);

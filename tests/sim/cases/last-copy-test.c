@@ -255,6 +255,29 @@ static void the_neighbours_of_a_lost_block_are_destaged_when_they_lose_a_copy(vo
     world_destroy(world);
 }
 
+static void a_change_of_class_keeps_the_parity_of_a_lost_block(void **state)
+{
+    struct world *world = serve_protected_by(4, (struct protection){1, 1});
+
+    (void)state;
+    settle(world);
+    uint32_t holder = hide_first_block(world);
+    for (uint32_t slot = 0; slot < 4; slot++) {
+        if (slot != holder)
+            hide_chunks(world, slot);
+    }
+    world->options.classes[CLASS_DIRTY] = (struct protection){2, 0};
+    assert_int_equal(engine_set_options(world->engine, &world->options, NULL), 0);
+    settle(world);
+
+    for (uint32_t slot = 0; slot < 4; slot++) {
+        if (slot != holder)
+            show_chunks(world, slot);
+    }
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -269,6 +292,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_scrub_writes_nothing_over_a_block_that_it_cannot_read),
         cmocka_unit_test(remove_refuses_just_after_another_bad_copy_has_returned),
         cmocka_unit_test(the_neighbours_of_a_lost_block_are_destaged_when_they_lose_a_copy),
+        cmocka_unit_test(a_change_of_class_keeps_the_parity_of_a_lost_block),
     };
 
     cases_start(argc, argv);
