@@ -245,7 +245,7 @@ static bool cleans_when_idle(struct delta *delta)
 int cleaner_resume_logging(struct delta *delta)
 {
     struct pressure pressure = measure(delta);
-    if (!pressure.abandoned || pressure.no_shelf)
+    if (!pressure.abandoned || pressure.no_shelf || raid_awaits_member(delta->raid, NULL))
         return 0;
 
     delta->reclaim_end = 0;
@@ -280,7 +280,7 @@ static bool step(struct delta *delta, bool idle)
     int err = 0;
 
     if (delta->device.read_only || runtime_now_ns(delta->runtime) < delta->retry_ns ||
-        !work(delta, idle, &err))
+        raid_awaits_member(delta->raid, NULL) || !work(delta, idle, &err))
         return false;
     if (!err)
         return true;

@@ -15,7 +15,7 @@ int cleaner_clean_all(struct delta *delta);
  * whether there is room for another delta. */
 bool cleaner_make_room(struct delta *delta);
 
-/* Begins new logs if the old ones are abandoned and the shelf has room. */
+/* Begins new logs if the old ones are abandoned, the shelf has room and no member is awaited. */
 int cleaner_resume_logging(struct delta *delta);
 
 void cleaner_free(struct delta *delta);

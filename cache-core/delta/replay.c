@@ -345,7 +345,8 @@ static int recover(struct replay *replay, struct keeper_mark *mark)
         return err;
 
     /* The members may not know yet what was given up, so the logs stay as they are. */
-    delta->abandoned |= replay->gave_up_any || delta->device.read_only;
+    delta->abandoned |= replay->gave_up_any || delta->device.read_only ||
+                        raid_awaits_member(delta->raid, replay->accounted);
     for (uint32_t i = 0; i < layout_regions(delta->layout); i++) {
         if (!replay->accounted[i])
             remove_region(delta, i);

@@ -173,18 +173,22 @@ static int check_enough(const struct raid *raid, struct error *error)
     return 0;
 }
 
+static bool may_any_return(const struct raid *raid, const struct raid_header *newest)
+{
+    MASK_EACH (index, mask_below(raid->layout.members) & ~members_in_use(raid)) {
+        if (newest->seats[index].state != SEAT_OUT)
+            return true;
+    }
+    return false;
+}
+
 /* A crash may have left the newest header on some members only. Without those, the next start would
- * find the older intents, and distrust parity that this run calls sound. Writing headers shuts
- * absent members out, though, so that must wait while one may return. */
-static bool headers_are_due(const struct raid *raid, const struct survey *survey)
+ * find the older intents, and distrust parity that this run calls sound. */
+static bool is_any_behind(const struct survey *survey)
 {
     const struct raid_header *newest = &survey->newest->header;
     bool any_behind = false;
 
-    MASK_EACH (index, mask_below(raid->layout.members) & ~members_in_use(raid)) {
-        if (newest->seats[index].state != SEAT_OUT)
-            return false;
-    }
     for (uint32_t i = 0; i < survey->count; i++) {
         const struct candidate *candidate = &survey->candidates[i];
         any_behind |=
@@ -210,7 +214,8 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
         err = seat_candidate(raid, &survey->candidates[i], newest, error);
     if (err)
         return err;
-    if (headers_are_due(raid, survey))
+    raid->absent_may_return = may_any_return(raid, newest);
+    if (!raid->absent_may_return && is_any_behind(survey))
         require_header_urgently(raid);
     return check_enough(raid, error);
 }

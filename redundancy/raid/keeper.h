@@ -79,6 +79,10 @@ struct keeper {
 
 const struct raid_layout *raid_layout(const struct raid *raid);
 bool raid_is_degraded(struct raid *raid);
+/* True while an absent member may return, and has the only copy of blocks in a region that is not
+ * `accounted` for (NULL, once the keeper is attached). Any write would shut that member out. Its
+ * header may also be the newest, and rely on records that the others' headers call void. */
+bool raid_awaits_member(struct raid *raid, const bool accounted[MAX_REGIONS]);
 bool raid_is_interrupted(struct raid *raid);
 
 /* Taking charge. Between claim and attach, the keeper finishes what a crash cut short. */
@@ -132,7 +136,7 @@ struct range_lock *raid_row_lock(struct raid *raid);
 
 /* Flushes, without taking the report of an earlier failure away from the RAID's client. */
 int raid_flush_members(struct raid *raid);
-/* Flushes, and lowers every intent as far as it can. */
+/* Flushes, and lowers every intent as far as it can, unless a member is awaited. */
 int raid_lower_intents(struct raid *raid);
 /* Resyncs every region that needs it. Fails rather than give up the blocks of an absent member. */
 int raid_resync(struct raid *raid);

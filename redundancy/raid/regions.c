@@ -27,6 +27,16 @@ void region_trust(struct raid *raid, uint32_t index)
     raid->regions[index].unsynced = false;
 }
 
+bool raid_awaits_member(struct raid *raid, const bool accounted[MAX_REGIONS])
+{
+    LOCK_SCOPE(&raid->mutex);
+    for (uint32_t i = 0; raid->absent_may_return && i < layout_regions(&raid->layout); i++) {
+        if (raid->regions[i].unsynced && !(accounted && accounted[i]))
+            return true;
+    }
+    return false;
+}
+
 /* What a write needs in a region that is in order. */
 static enum intent usual_intent(struct raid *raid)
 {
@@ -109,7 +119,9 @@ static int lower(struct raid *raid, uint64_t quiet_ns)
 
 int raid_lower_intents(struct raid *raid)
 {
-    return raid->device.read_only ? 0 : lower(raid, 0);
+    if (raid->device.read_only)
+        return 0;
+    return raid_awaits_member(raid, NULL) ? raid_flush_members(raid) : lower(raid, 0);
 }
 
 /* Whether writes must be safe against a power cut and the loss of a member together. */
@@ -153,7 +165,7 @@ static bool is_time_to_tidy(struct raid *raid, uint64_t *quiet_ns)
 bool regions_tidy(struct raid *raid, int *err)
 {
     uint64_t quiet_ns;
-    if (!is_time_to_tidy(raid, &quiet_ns))
+    if (raid_awaits_member(raid, NULL) || !is_time_to_tidy(raid, &quiet_ns))
         return false;
     *err = lower(raid, quiet_ns);
     return true;

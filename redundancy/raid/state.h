@@ -74,7 +74,8 @@ struct raid {
     struct member members[RAID_MAX_MEMBERS];
     struct backlog_write *backlog;
     struct member_journal journal;
-    bool halted; /* only a restart can tell what the members hold */
+    bool absent_may_return; /* until a header is stored */
+    bool halted;            /* only a restart can tell what the members hold */
 
     /* Header writes are numbered from 1 in each run. */
     uint64_t generation;

@@ -146,6 +146,7 @@ static bool end_round(struct raid *raid, const struct round *round)
         return false;
 
     raid->header_stored = round->number;
+    raid->absent_may_return = false;
     for (uint32_t i = 0; i < layout_regions(&raid->layout); i++)
         raid->regions[i].stored_intent = round->header.intents[i];
     return true;

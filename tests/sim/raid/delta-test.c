@@ -533,6 +533,49 @@ static void stale_parity_is_not_trusted_without_deltas_which_may_yet_save_it(voi
     rig_destroy(rig);
 }
 
+/* The power fails when the lowered intents have reached member2 alone. */
+static void deltas_are_kept_while_an_absent_member_may_vouch_for_them(void **state)
+{
+    (void)state;
+    static uint8_t raised[5][MEMBER_JOURNAL_OFFSET];
+    struct rig *rig = serve_stale(5);
+
+    for (uint32_t i = 0; i < 5; i++)
+        memcpy(raised[i], rig->disks[i]->bytes, sizeof(raised[i]));
+    assert_int_equal(rig_stop(rig), 0);
+    MASK_EACH (i, mask_below(5) & ~mask_of(2))
+        memcpy(rig->disks[i]->bytes, raised[i], sizeof(raised[i]));
+    fake_shelf_cut_power(&rig->shelf);
+
+    lose_member(rig, 2);
+    rig_start(rig);
+    rig_settle(rig);
+    rig->disks[2]->faults.down = false;
+    restart(rig);
+    assert_int_equal(delta_drain(rig->delta), 0);
+    assert_current_without_deltas(rig);
+    rig_destroy(rig);
+}
+
+static void background_work_does_not_shut_out_a_member_that_has_the_only_copy(void **state)
+{
+    (void)state;
+    struct rig *rig = serve_stale(5);
+
+    rig_settle(rig);
+    change_blocks(rig, 500, 1);
+    rig_crash(rig, CRASH_POWER_CUT);
+    lose_member(rig, 1);
+    rig_start(rig);
+    rig_settle(rig);
+    assert_int_equal(rig_read_all(rig), 16);
+
+    rig->disks[1]->faults.down = false;
+    restart(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+    rig_destroy(rig);
+}
+
 static void pages_of_a_newer_format_are_refused_untouched(void **state)
 {
     (void)state;
@@ -579,6 +622,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_lost_page_means_a_resync),
         cmocka_unit_test(members_started_without_their_deltas_are_resynced_and_the_deltas_void),
         cmocka_unit_test(stale_parity_is_not_trusted_without_deltas_which_may_yet_save_it),
+        cmocka_unit_test(deltas_are_kept_while_an_absent_member_may_vouch_for_them),
+        cmocka_unit_test(background_work_does_not_shut_out_a_member_that_has_the_only_copy),
         cmocka_unit_test(pages_of_a_newer_format_are_refused_untouched),
     };
 
