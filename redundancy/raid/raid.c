@@ -36,10 +36,26 @@ static uint64_t count_reported_losses(struct raid *raid)
     return raid->flush_losses_reported;
 }
 
+/* A process that was killed may have left writes in an absent member's cache. No flush can reach
+ * them, and they would be missing if it lost power and then returned. A delta log knows a kill from
+ * a power cut, and accounts for the writes that it logged. */
+static void doubt_absent_member(struct raid *raid)
+{
+    LOCK_SCOPE(&raid->mutex);
+    enum intent least = raid->keeper && raid->mark.token ? INTENT_UNLOGGED : INTENT_LOGGED;
+
+    if (!raid->absent_may_return || raid->doubted_absent || raid->device.read_only)
+        return;
+    for (uint32_t i = 0; i < layout_regions(&raid->layout); i++)
+        raid->doubted_absent |= raid->regions[i].stored_intent >= least;
+    raid->flush_losses += raid->doubted_absent;
+}
+
 static int raid_flush(struct device *device)
 {
     struct raid *raid = raid_of(device);
     uint64_t reported = count_reported_losses(raid);
+    doubt_absent_member(raid);
     int err = regions_flush(raid);
 
     /* The flush that met a loss may have been the RAID's own, or another client's. */

@@ -91,6 +91,7 @@ struct raid {
     uint64_t tick; /* orders writes against flushes */
     uint64_t flushed_tick;
     uint64_t flush_losses; /* failed flushes that left writes in doubt */
+    bool doubted_absent;   /* an absent member has been counted among them */
     uint64_t flush_losses_reported;
     uint64_t flush_losses_heeded; /* the client has flushed again since their report */
 

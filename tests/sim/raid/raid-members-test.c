@@ -292,6 +292,24 @@ static void a_journal_replay_that_is_cut_short_sets_no_block_back(void **state)
                          assert_first_block_reads_without_a_replay);
 }
 
+static void a_flush_does_not_vouch_for_the_cache_of_a_member_that_may_return(void **state)
+{
+    (void)state;
+    struct rig *rig = serve(usual_shape(5, 0));
+
+    assert_int_equal(rig_write(rig, blocks(0, 16)), 0);
+    rig_crash(rig, CRASH_KILL);
+    lose_member(rig, 0);
+    rig_start(rig);
+    assert_int_equal(rig_flush(rig), -EIO);
+    assert_int_equal(rig_flush(rig), 0);
+
+    rig->disks[0]->faults.down = false;
+    restart(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+    rig_destroy(rig);
+}
+
 static void the_stamp_rises_in_every_run_that_writes(void **state)
 {
     (void)state;
@@ -571,6 +589,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_member_absent_while_its_deferred_write_is_redone_has_missed_it),
         cmocka_unit_test(a_kill_in_recovery_brings_no_void_delta_back),
         cmocka_unit_test(a_journal_replay_that_is_cut_short_sets_no_block_back),
+        cmocka_unit_test(a_flush_does_not_vouch_for_the_cache_of_a_member_that_may_return),
         cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_rebuild_resumes_after_a_restart),
         cmocka_unit_test(a_power_cut_anywhere_in_a_replace_loses_nothing),
