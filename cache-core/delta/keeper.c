@@ -189,7 +189,13 @@ static int commit_logs(struct keeper *keeper)
 
 static int clean_all(struct keeper *keeper)
 {
-    return cleaner_clean_all(delta_of(keeper));
+    struct delta *delta = delta_of(keeper);
+    int err = cleaner_clean_all(delta);
+
+    /* Logs that waited for an absent member begin again before its replacement is online. */
+    if (!err && ledger_is_abandoned(delta))
+        delta_step(delta, false);
+    return err;
 }
 
 const struct keeper delta_keeper = {

@@ -576,6 +576,20 @@ static void background_work_does_not_shut_out_a_member_that_has_the_only_copy(vo
     rig_destroy(rig);
 }
 
+static void writes_are_logged_again_once_an_awaited_member_is_replaced(void **state)
+{
+    (void)state;
+    struct rig *rig = serve_stale(5);
+
+    rig_crash(rig, CRASH_POWER_CUT);
+    lose_member(rig, 1);
+    rig_start(rig);
+    rebuild(rig, 1);
+    change_blocks(rig, 500, 1);
+    assert_int_equal(delta_status(rig->delta).deferred_writes, 1);
+    rig_destroy(rig);
+}
+
 static void pages_of_a_newer_format_are_refused_untouched(void **state)
 {
     (void)state;
@@ -624,6 +638,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(stale_parity_is_not_trusted_without_deltas_which_may_yet_save_it),
         cmocka_unit_test(deltas_are_kept_while_an_absent_member_may_vouch_for_them),
         cmocka_unit_test(background_work_does_not_shut_out_a_member_that_has_the_only_copy),
+        cmocka_unit_test(writes_are_logged_again_once_an_awaited_member_is_replaced),
         cmocka_unit_test(pages_of_a_newer_format_are_refused_untouched),
     };
 
