@@ -87,7 +87,7 @@ def test_rotten_blocks_are_read_from_elsewhere(site, dirty):
     if not dirty:
         server.control("drain")
     server.stop().start()
-    server.fault("ssd0", "rot rate=5%")
+    server.fault("ssd0", "rot rate=25%")
     client = server.connect()
     model.verify(client)
     server.control("scrub")
