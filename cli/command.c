@@ -11,6 +11,7 @@
 #include "cli/help.h"
 #include "common/log.h"
 #include "common/setting-types.h"
+#include "common/size.h"
 #include "common/words.h"
 
 enum {
@@ -207,6 +208,19 @@ int option_value(const struct invocation *call, const char *name, const struct s
 int option_size(const struct invocation *call, const char *name, uint64_t *size_bytes)
 {
     return option_value(call, name, &type_size, size_bytes);
+}
+
+int option_chunk_size(const struct invocation *call, uint64_t min_bytes, uint64_t max_bytes,
+                      uint64_t *chunk_bytes)
+{
+    int status = option_size(call, "chunk-size", chunk_bytes);
+    if (status != EXIT_OK || !option_given(call, "chunk-size"))
+        return status;
+    if (*chunk_bytes < min_bytes || *chunk_bytes > max_bytes || (*chunk_bytes & (*chunk_bytes - 1)))
+        return fail_usage(call, "--chunk-size %s is not a power of two from %s to %s",
+                          option_text(call, "chunk-size"), size_format(min_bytes).text,
+                          size_format(max_bytes).text);
+    return EXIT_OK;
 }
 
 int option_number(const struct invocation *call, const char *name, uint64_t min, uint64_t max,

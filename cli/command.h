@@ -80,6 +80,8 @@ bool option_given(const struct invocation *call, const char *name);
 /* These leave the result alone if the option is absent. They return EXIT_OK, or EXIT_USAGE once
  * they have said why. */
 int option_size(const struct invocation *call, const char *name, uint64_t *size_bytes);
+int option_chunk_size(const struct invocation *call, uint64_t min_bytes, uint64_t max_bytes,
+                      uint64_t *chunk_bytes);
 int option_number(const struct invocation *call, const char *name, uint64_t min, uint64_t max,
                   uint64_t *number);
 /* Reads it as a key of that type would be read. */

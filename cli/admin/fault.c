@@ -7,6 +7,7 @@
 #include "cli/fields.h"
 #include "cli/output.h"
 #include "cli/server.h"
+#include "common/fault/action.h"
 #include "common/fault/fault.h"
 
 static int list_faults(const struct invocation *call)
@@ -45,6 +46,12 @@ static int run_fault(const struct invocation *call)
         (void)fprintf(stream, "%s%s", i > 1 ? " " : "", call->operands[i]);
     (void)fclose(stream);
 
+    struct action parsed;
+    struct error error;
+    if (action_parse(action, &parsed, &error)) {
+        free(action);
+        return fail_usage(call, "%s", error.text);
+    }
     json_t *request =
         json_pack("{ss ss ss}", "command", "fault", "name", call->operands[0], "action", action);
     free(action);

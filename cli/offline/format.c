@@ -10,6 +10,7 @@
 #include "common/config-file.h"
 #include "common/size.h"
 #include "redundancy/raid/raid.h"
+#include "redundancy/superblock.h"
 #include "service/json.h"
 
 struct format_job {
@@ -36,7 +37,6 @@ static int read_options(const struct invocation *call, struct format_job *job)
     /* A limit on file sizes should give an error, so that new files are removed again. */
     (void)signal(SIGXFSZ, SIG_IGN);
     if (read_size(call, "size", &job->size_bytes) ||
-        read_size(call, "chunk-size", &job->chunk_bytes) ||
         read_size(call, "journal-size", &job->journal_bytes))
         return EXIT_USAGE;
     return EXIT_OK;
@@ -177,6 +177,8 @@ static int run_format(const struct invocation *call)
     settings_init(&job.settings);
     int status = read_options(call, &job);
     if (status == EXIT_OK)
+        status = option_chunk_size(call, MIN_CHUNK_BYTES, MAX_CHUNK_BYTES, &job.chunk_bytes);
+    if (status == EXIT_OK)
         status = read_array(call, &job.settings);
     if (status == EXIT_OK && format_array(&job, &error))
         status = fail_with(&error);
@@ -239,6 +241,8 @@ static int run_format_raid(const struct invocation *call)
     uint32_t level = 0;
     settings_init(&job.settings);
     int status = read_options(call, &job);
+    if (status == EXIT_OK)
+        status = option_chunk_size(call, BLOCK_BYTES, MIB, &job.chunk_bytes);
     if (status == EXIT_OK)
         status = read_raid(call, &job.settings, &level);
     if (status == EXIT_OK && format_raid(&job, level, &error))

@@ -142,7 +142,9 @@ static int read_command_line(struct replay *replay)
         .ssd_count = (uint32_t)ssd_count,
         .no_pauses = option_given(call, "no-pauses"),
     };
-    return status ? status : option_size(call, "chunk-size", &replay->stage.chunk_bytes);
+    if (status != EXIT_OK)
+        return status;
+    return option_chunk_size(call, MIN_CHUNK_BYTES, MAX_CHUNK_BYTES, &replay->stage.chunk_bytes);
 }
 
 /* Each is twice the last, up to the first that holds all of the trace's data. */

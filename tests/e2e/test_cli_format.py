@@ -79,7 +79,6 @@ def test_a_served_ssd_or_backend_is_refused_even_with_force(site):
     (["a", "b"], "pass --size to create"),
     (["--size", "16M", "a", "./a"], "twice"),
     (["--size", "4K", "a", "b"], "too small"),
-    (["--size", "16M", "--chunk-size", "48K", "a"], "power of two"),
     (["--size", "16M", "a", "nowhere/b"], "cannot create"),
     (["--size", "16M", "--key-file", "absent", "a"], "absent"),
     (["--size", "16M", *(f"s{i}" for i in range(17))], "at most 16"),

@@ -56,6 +56,11 @@ def test_every_command_has_help_with_an_example_that_uses_its_own_options(site):
     ("tag 0 1M --mode ordered", "only a whole volume"),
     ("checkpoint --", "give the command"),
     ("fault ssd0", "name and an action"),
+    ("fault ssd0 explode", "is not a fault"),
+    ("fault ssd0 fail rate=often", "rate= takes"),
+    ("format --size 16M --chunk-size 48K a", "power of two from 16"),
+    ("format-raid --level 5 --size 16M --chunk-size 2M a b c", "power of two from 4"),
+    ("replay --chunk-size 4K trace", "power of two from 16"),
 ])
 def test_wrong_usage_gets_one_line_and_status_2(site, line, words):
     assert words in one_line(site.larder(*line.split(), status=2))
