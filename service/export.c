@@ -71,10 +71,13 @@ static int end(const struct request *request, enum request_kind kind, uint32_t s
 int export_flush_aside(struct export *export)
 {
     export->flushes_aside++;
-    bool had_unflushed = atomic_exchange(&export->has_unflushed, false);
+    export->flushes++;
+    /* Another flush may have cleared the mark, and not have reached the device yet. */
+    bool had_unflushed = atomic_exchange(&export->has_unflushed, false) || export->flushes > 1;
     int err = device_flush(export->device);
     if (err && (had_unflushed || export->has_unflushed))
         export->debt |= 1;
+    export->flushes--;
     export->flushes_aside--;
     return err;
 }
@@ -86,8 +89,10 @@ static int flush_for_client(struct export *export)
         return device_flush(export->device);
 
     uint32_t debt_before = export->debt;
+    export->flushes++;
     export->has_unflushed = false;
     int err = device_flush(export->device);
+    export->flushes--;
 
     /* One of those may have taken the error, and not have noted it yet. */
     while (export->flushes_aside)

@@ -23,7 +23,8 @@ struct export
 
     /* For export_flush_aside(), which only an export with no cache needs. */
     _Atomic bool has_unflushed;
-    _Atomic uint32_t flushes_aside; /* that are running */
+    _Atomic uint32_t flushes;       /* that are running */
+    _Atomic uint32_t flushes_aside; /* those of them that are no client's */
     _Atomic uint32_t debt; /* odd from a loss that one of them met until a client's flush fails */
 };
 

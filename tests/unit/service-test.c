@@ -14,6 +14,7 @@
 
 #include "common/units.h"
 #include "service/commands/tag-json.h"
+#include "service/export.h"
 #include "service/host.h"
 #include "service/json.h"
 #include "service/meter.h"
@@ -260,6 +261,37 @@ static void tags_that_make_no_sense_are_refused(void **state)
     }
 }
 
+/* A drain overtakes the first flush on its way, and gets the one report of a lost write. */
+struct overtaken_disk {
+    struct device device;
+    struct export *export;
+    uint32_t flushes;
+};
+
+static int flush_overtaken(struct device *device)
+{
+    struct overtaken_disk *disk = (struct overtaken_disk *)device;
+
+    if (++disk->flushes == 1)
+        assert_int_equal(export_flush_aside(disk->export), -EIO);
+    else if (disk->flushes == 2)
+        return -EIO;
+    return 0;
+}
+
+static void a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss(void **state)
+{
+    static const struct device_ops ops = {.flush = flush_overtaken};
+    static struct gate gate;
+    struct export export = {.gate = &gate, .has_unflushed = true};
+    struct overtaken_disk disk = {.device = {.ops = &ops}, .export = &export};
+
+    (void)state;
+    export.device = &disk.device;
+    assert_int_equal(export_flush(&export), EIO);
+    assert_int_equal(export_flush(&export), 0);
+}
+
 #define IN_FOLDER(test) cmocka_unit_test_setup_teardown(test, make_folder, remove_folder)
 
 int main(void)
@@ -274,6 +306,7 @@ int main(void)
         cmocka_unit_test(a_percentile_is_high_by_at_most_a_quarter),
         cmocka_unit_test(text_that_is_not_utf_8_is_mended),
         cmocka_unit_test(tags_that_make_no_sense_are_refused),
+        cmocka_unit_test(a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
