@@ -217,14 +217,24 @@ static void interrupt_backends(struct server *server)
     }
 }
 
-/* A node that hangs is taken out while there is still time to finish on the others. */
+static bool is_in_array(const struct held_device *held)
+{
+    return held->role == ROLE_SSD || held->role == ROLE_LOG;
+}
+
+/* A node that hangs is taken out while there is still time to finish on the others. With no other,
+ * it gets all the time that there is. */
 static void hurry_remote_ssds(struct server *server)
 {
+    uint32_t count = 0;
+
     LOCK_SCOPE(&server->lock);
-    for (const struct held_device *held = server->inventory; held; held = held->next) {
-        bool in_array = held->role == ROLE_SSD || held->role == ROLE_LOG;
-        if (in_array && held->device->remote && held->device->timeout_ms > STOPPING_SSD_TIMEOUT_MS)
-            held->device->timeout_ms = STOPPING_SSD_TIMEOUT_MS;
+    for (const struct held_device *held = server->inventory; held; held = held->next)
+        count += is_in_array(held);
+    for (const struct held_device *held = server->inventory; held && count > 1; held = held->next) {
+        struct device *device = held->device;
+        if (is_in_array(held) && device->remote && device->timeout_ms > STOPPING_SSD_TIMEOUT_MS)
+            device->timeout_ms = STOPPING_SSD_TIMEOUT_MS;
     }
 }
 

@@ -154,6 +154,19 @@ def test_sigterm_ends_the_server_though_an_ssd_hangs_for_good(site):
         model.verify(server.start().connect())
 
 
+def test_sigterm_waits_for_the_only_ssd_though_it_is_slow(site):
+    model = Model(MIB)
+    (ssd,) = site.array(1, 4 * MIB)
+    node = site.serve(f"backend={ssd}", "fault=true", name="node")
+    server = site.serve(f"backend={site.disk('backend', data=model.data)}", f"ssd={node.uri()}",
+                        "destage=lazy")
+    model.write(server.connect(), 0, BLOCK)
+    node.fault("backend", "delay 2300ms on=flush count=1")
+    assert "is out" not in server.stop().log()
+    (server.run_dir / "staging").unlink(missing_ok=True)
+    model.verify(server.start().connect())
+
+
 def test_staging_from_before_a_reboot_is_ignored(site):
     model = Model(4 * MIB)
     server = site.serve(*site.cached(model), "destage=lazy")
