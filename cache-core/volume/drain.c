@@ -50,10 +50,12 @@ static int drain_owed(struct volume *volume, const struct cancel *cancel)
 static int drain_phases(struct volume *volume, const struct cancel *cancel)
 {
     int err = drain_owed(volume, cancel);
-    if (err)
+    /* A bad sector that an earlier drain has left must not hold back the newer blocks. */
+    if (err && err != -EIO && err != -ENOSPC)
         return err;
     volume->phase = !volume->phase;
-    return drain_owed(volume, cancel);
+    int newer_err = drain_owed(volume, cancel);
+    return err ? err : newer_err;
 }
 
 int drain_dirty(struct volume *volume, bool accept_loss, const struct cancel *cancel)

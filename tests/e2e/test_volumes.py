@@ -146,6 +146,19 @@ def test_a_volume_with_a_dead_backend_is_removed_only_by_discarding(site, mode):
     models["alive"].verify_file(site.path("alive"))
 
 
+def test_discarding_saves_what_was_written_since_a_drain_met_a_bad_sector(site):
+    models, server = serve(site, ["worn"], "fault=true", "destage=lazy")
+    server.fault("worn.backend", "write-error range=0+4K")
+    client = server.connect("worn")
+    client.pwrite(b"x" * 4 * KIB, 0)
+    server.larder("drain", status=1)
+    models["worn"].write(client, 64 * KIB, 16 * KIB)
+    client.shutdown()
+
+    server.larder("volume", "remove", "worn", "--discard")
+    models["worn"].verify_file(site.path("worn"))
+
+
 def test_a_bad_addition_changes_nothing(site):
     _, server = serve(site, ["db"])
     free = site.disk("free", MIB)
