@@ -215,6 +215,19 @@ static bool samples_differ(struct volume *volume)
     return false;
 }
 
+/* After a power cut no one expects unflushed writes to be there, so no client is owed an error. */
+static void flush_inherited_writes(struct volume *volume)
+{
+    bool excused = volume->engine->follows_a_cut && !volume->backend.change_count;
+
+    (void)backend_flush(volume, volume->backend.failures);
+    if (excused && volume->record.owes_an_error) {
+        commit_make_room(volume->cache);
+        volume->record.owes_an_error = false;
+        record_volume(volume->cache, &volume->record);
+    }
+}
+
 static int check_contents(struct attachment *attachment)
 {
     struct volume *volume = attachment->volume;
@@ -224,7 +237,7 @@ static int check_contents(struct attachment *attachment)
     if (attachment->setup->backend->remote)
         backend_distrust_intents(volume);
     if (!region_set_is_empty(&record->intents) && !volume->backend.device->read_only)
-        (void)backend_flush(volume, volume->backend.failures);
+        flush_inherited_writes(volume);
 
     bool compares = !attachment->is_new && !attachment->changed && !volume->cache->dataless;
     cache_unlock(volume->cache);

@@ -79,6 +79,7 @@ struct engine {
     struct heat heat;
     struct scrub scrub;
     struct census census;
+    bool follows_a_cut; /* the last process's staging was not found */
     bool administering; /* a command is changing the members, the volumes or the tags */
     struct device *spares[MAX_SSDS];
     uint32_t spare_count;

@@ -177,6 +177,7 @@ static int begin_new_log(struct startup *startup)
         return engine_explain(-ENODEV, startup->error);
     staging_adopt(cache->staging, cache->journal->log_id, commit_open_round(cache), epoch,
                   startup->replay.staged);
+    startup->engine->follows_a_cut = !startup->replay.staged;
 
     commit_lead(cache);
     int err = array_clear_void(startup->engine->array, startup->error);

@@ -205,6 +205,8 @@ int volumes_flush(struct server *server)
     int first = 0;
     for (struct served_volume *volume = server->volumes; volume; volume = volume->next) {
         bool needed = volume->available && !volume->front.read_only;
+        if (needed && volume->raid)
+            raid_excuse_absent(volume->raid);
         int err = needed ? export_flush_aside(&volume->front) : 0;
         if (!err && export_owes_an_error(&volume->front))
             err = -EIO;

@@ -51,6 +51,12 @@ static void doubt_absent_member(struct raid *raid)
     raid->flush_losses += raid->doubted_absent;
 }
 
+void raid_excuse_absent(struct raid *raid)
+{
+    LOCK_SCOPE(&raid->mutex);
+    raid->doubted_absent = true;
+}
+
 static int raid_flush(struct device *device)
 {
     struct raid *raid = raid_of(device);

@@ -79,6 +79,10 @@ int raid_stop(struct raid *raid);
 /* Does no I/O, so that without raid_stop() it equals the death of the process. */
 void raid_free(struct raid *raid);
 
+/* For a stop, once the clients are gone: no flush fails for what an earlier process left in an
+ * absent member's cache. The headers still show those writes to the next start. */
+void raid_excuse_absent(struct raid *raid);
+
 /* The RAID as a device, with `stripe_bytes` and an identity made from its UUID. Closing it does
  * nothing. */
 struct device *raid_device(struct raid *raid);

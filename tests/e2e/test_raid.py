@@ -164,6 +164,30 @@ def test_a_degraded_raid_alone_loses_nothing_to_a_kill(site):
     rig.model.verify(rig.client)
 
 
+def crash_and_lose_a_member(server, members, how):
+    server.connect().pwrite(b"unflushed", 0)
+    getattr(server, how)()
+    members[1].unlink()
+    return server.start()
+
+
+def test_a_stop_succeeds_without_a_member_and_leaves_the_doubt_to_the_next_flush(site):
+    members = site.raid(5, 5, 2 * MIB)
+    server = site.serve(*keys("member", members))
+    crash_and_lose_a_member(server, members, "kill").stop()
+    assert error_of(server.start().connect().flush) == errno.EIO
+
+
+@pytest.mark.parametrize("how, fails", [("kill", True), ("power_cut", False)])
+def test_a_cache_reports_an_absent_members_unflushed_writes_only_after_a_kill(site, how, fails):
+    members = site.raid(5, 5, 2 * MIB)
+    server = site.stack(["larder-cache"], "larder", *keys("member", members),
+                        *keys("ssd", site.array(1)), "mode=writethrough")
+    client = crash_and_lose_a_member(server, members, how).connect()
+    assert bool(error_of(client.flush)) == fails
+    client.flush()
+
+
 def test_a_write_hit_takes_one_disk_write_and_little_flash(site):
     rig = Rig(site, ssds=1).make_stale()
     reads, writes = rig.member_requests()
