@@ -1,15 +1,12 @@
 #include "common/grace.h"
 
+#include <sched.h>
 #include <stddef.h>
 
 grace_ticket grace_enter(struct grace *grace)
 {
-    static _Atomic uint32_t threads;
-    static _Thread_local uint32_t thread;
-
-    if (!thread)
-        thread = ++threads;
-    grace_ticket ticket = &grace->shards[thread % GRACE_SHARDS].readers[grace->period % 2];
+    uint32_t shard = (uint32_t)sched_getcpu() % GRACE_SHARDS;
+    grace_ticket ticket = &grace->shards[shard].readers[grace->period % 2];
     (*ticket)++;
     return ticket;
 }

@@ -4,11 +4,22 @@
 #include <stddef.h>
 #include <sys/mman.h>
 
+#include "common/units.h"
+
 static inline void *sparse_alloc(size_t size_bytes)
 {
     void *memory = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE,
                         MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     return memory == MAP_FAILED ? NULL : memory;
+}
+
+/* Advice for memory that is looked up at random, and that will all be used. */
+static inline void prefer_huge_pages(void *memory, size_t size_bytes)
+{
+    size_t lead_bytes = -(uintptr_t)memory % (2 * MIB);
+    size_t huge_bytes = round_down(minus_u64(size_bytes, lead_bytes), 2 * MIB);
+    if (memory && huge_bytes)
+        (void)madvise((char *)memory + lead_bytes, huge_bytes, MADV_HUGEPAGE);
 }
 
 static inline void sparse_free(void *memory, size_t size_bytes)

@@ -57,6 +57,18 @@ static link_t *bucket_of(const struct shard *shard, block_key_t key)
     return &shard->buckets[group * GROUP_BLOCKS + (key + hash / SHARDS) % GROUP_BLOCKS];
 }
 
+static link_t *create_buckets(uint32_t groups)
+{
+    link_t *buckets = calloc(groups, sizeof(link_t[GROUP_BLOCKS]));
+    prefer_huge_pages(buckets, groups * sizeof(link_t[GROUP_BLOCKS]));
+    return buckets;
+}
+
+static void expect_slots(struct index *index, uint64_t flash_blocks)
+{
+    prefer_huge_pages(index->slots, min_u64(flash_blocks, index->slot_limit) * sizeof(struct slot));
+}
+
 struct index *index_create(const struct geometry *geometry, bool encrypted)
 {
     struct index *index = aligned_alloc(_Alignof(struct index), sizeof(*index));
@@ -66,6 +78,7 @@ struct index *index_create(const struct geometry *geometry, bool encrypted)
 
     index->slot_limit = (size_t)geometry->strip_limit * geometry->rows;
     index->slots = sparse_alloc(index->slot_limit * sizeof(struct slot));
+    expect_slots(index, geometry->flash_blocks);
     if (encrypted)
         index->seals = sparse_alloc(index->slot_limit * sizeof(struct seal));
     bool complete = index->slots && (index->seals || !encrypted);
@@ -73,7 +86,7 @@ struct index *index_create(const struct geometry *geometry, bool encrypted)
     for (struct shard *shard = index->shards; shard < index->shards + SHARDS; shard++) {
         pthread_mutex_init(&shard->mutex, NULL);
         shard->groups = groups_for(geometry->flash_blocks);
-        shard->buckets = calloc(shard->groups, sizeof(link_t[GROUP_BLOCKS]));
+        shard->buckets = create_buckets(shard->groups);
         complete = complete && shard->buckets;
     }
     if (complete)
@@ -124,9 +137,9 @@ void index_grow(struct index *index, uint64_t flash_blocks)
 {
     uint32_t groups = groups_for(flash_blocks);
 
+    expect_slots(index, flash_blocks);
     for (struct shard *shard = index->shards; shard < index->shards + SHARDS; shard++) {
-        link_t *buckets =
-            groups > shard->groups ? calloc(groups, sizeof(link_t[GROUP_BLOCKS])) : NULL;
+        link_t *buckets = groups > shard->groups ? create_buckets(groups) : NULL;
         if (!buckets)
             continue;
 

@@ -84,10 +84,10 @@ class Bench(Results):
         command = ["nbdkit", "--foreground", "--exit-with-parent", "--unix", folder / "nbd"]
         return self._keep(Server([*command, *arguments], folder, folder / "nbd"))
 
-    def qemu_nbd(self, image):
+    def qemu_nbd(self, image, *options):
         folder = self.folder()
-        command = ["qemu-nbd", "--persistent", "--shared=16", "--format=raw", "--socket",
-                   folder / "nbd", image]
+        command = ["qemu-nbd", "--persistent", "--shared=16", "--format=raw", *options,
+                   "--socket", folder / "nbd", image]
         return self._keep(Server(command, folder, folder / "nbd"))
 
     def _keep(self, server):

@@ -4,6 +4,7 @@ import functools
 import itertools
 
 from harness import HARD_DISK, fio, require
+from harness.bench import in_turn
 
 
 def warm(server, size_bytes, offset=0, bs="1m"):
@@ -18,12 +19,15 @@ def warm(server, size_bytes, offset=0, bs="1m"):
 
 
 def iops_in_turn(bench, targets, seconds, **options):
-    """The median requests a second of each named target under the same load."""
-    def run(target):
-        return fio(target, bench.seconds(seconds), **options).iops
+    """The median requests a second of each named target under the same load.
 
-    return bench.in_turn(**{name: functools.partial(run, target)
-                            for name, target in targets.items()})
+    A shared machine changes its speed from one second to the next, so the turns are many and short.
+    """
+    def run(target):
+        return fio(target, bench.seconds(seconds / 2), **options).iops
+
+    return in_turn({name: functools.partial(run, target) for name, target in targets.items()},
+                   3 * bench.rounds)
 
 
 def stock_servers(bench, size_bytes):

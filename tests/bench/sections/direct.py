@@ -2,7 +2,7 @@
 
 One SSD file of 512 MiB on the real disk, opened with O_DIRECT, holds all of a 256 MiB volume. Beside
 it, fio reads a file on that disk by itself, with O_DIRECT and libaio. The difference is the cost of
-NBD and Larder together; [the engine alone](#the-engine-without-nbd) tells the two apart.
+NBD and Larder together. To tell the two apart, qemu-nbd serves that file with O_DIRECT too.
 """
 
 import os
@@ -37,12 +37,14 @@ def run(bench):
     require(opened_direct(larder, ssd.removeprefix("ssd=")),
             "the SSD is not open with O_DIRECT; set BENCH_DISK_DIR to a folder on a real disk")
     warm(larder, VOLUME_BYTES)
-    targets = {"Larder": larder, "disk": bench.image(VOLUME_BYTES, filled=True, on_disk=True)}
+    image = bench.image(VOLUME_BYTES, filled=True, on_disk=True)
+    targets = {"Larder": larder, "fio on the disk alone": image,
+               "qemu-nbd": bench.qemu_nbd(image, "--cache=none", "--aio=native")}
 
     for name, options in LOADS.items():
         with larder.only_hits() as change:
             iops = iops_in_turn(bench, targets, 0.7, rw="randread", direct=1, **options)
         require(change.devices["ssd0"]["read_bytes"] > 0.9 * 4096 * change.volume["read_hit_blocks"],
                 "the hits did not come from the SSD")
-        bench.ratio(f"Hits of {name}, against fio on the disk alone", iops["Larder"], iops["disk"],
-                    "IOPS")
+        for peer in list(targets)[1:]:
+            bench.ratio(f"Hits of {name}, against {peer}", iops["Larder"], iops[peer], "IOPS")

@@ -4,7 +4,7 @@
   three times.
 - **With FLUSH:** fio sends a FLUSH after each write. One SSD file is on the real disk, as is the
   file of `nbdkit file`. Over the modelled disk, the peer is nbdkit's cache filter, which must write
-  to that disk at each FLUSH.
+  to that disk at each FLUSH. Larder then waits only for its SSDs, so it runs on both kinds.
 - **Sustained:** 4 KiB random writes at depth 16 to ten times the flash of three 32 MiB SSDs, over a
   modelled disk. The run begins once the dirty limit is reached, and any growth of dirty data during
   it is taken off the result.
@@ -56,16 +56,19 @@ def flushed(bench):
 
 def flushed_over_hard_disk(bench):
     size_bytes = 1024 * MIB
-    larder = bench.serve(f"backend={bench.image(size_bytes)}", *hard_disk("backend"),
-                         *bench.array(1, 512 * MIB, on_disk=True))
+    arrays = {"three SSDs in memory": bench.array(3, 512 * MIB),
+              "one SSD on the real disk": bench.array(1, 512 * MIB, on_disk=True)}
+    servers = {name: bench.serve(f"backend={bench.image(size_bytes)}", *hard_disk("backend"), *ssds)
+               for name, ssds in arrays.items()}
     stock = bench.nbdkit("--filter=cache",
                          f"--filter={bench.build / 'nbdkit-larder-fault-filter.so'}", "file",
                          bench.image(size_bytes), "cache=writeback",
                          f"fault-rule=backend {HARD_DISK}")
-    iops = iops_in_turn(bench, {"Larder": larder, "stock": stock}, 1, rw="randwrite", fsync=1)
+    iops = iops_in_turn(bench, {**servers, "stock": stock}, 1, rw="randwrite", fsync=1)
     require(iops["stock"] < 1000, "the modelled disk is not in the stock filter's way")
-    bench.ratio("4 KiB write + FLUSH over a hard disk, against nbdkit's cache filter",
-                iops["Larder"], iops["stock"], "IOPS", at_least=25, basis=MODELLED)
+    for name in arrays:
+        bench.ratio(f"4 KiB write + FLUSH over a hard disk, {name}, against nbdkit's cache filter",
+                    iops[name], iops["stock"], "IOPS", at_least=25, basis=MODELLED)
 
 
 def sustained(bench):
