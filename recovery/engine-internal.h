@@ -41,6 +41,7 @@ struct rebuild {
 struct heat {
     struct work_list promotions;
     uint64_t planned_ns;
+    uint64_t planned_changes;
     uint64_t planned_request_ns; /* the last request that the plan has taken in */
     uint64_t planned_chunks;
 };

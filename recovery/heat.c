@@ -10,6 +10,7 @@
 
 #define PLAN_NS (250 * NS_PER_MS)
 #define RETRY_NS (2 * NS_PER_S)
+#define RETRY_FOR_NS (10 * NS_PER_S) /* after the last request */
 #define PLAN_NS_PER_CONTAINER (100 * NS_PER_US)
 
 enum {
@@ -122,12 +123,14 @@ static void plan(struct engine *engine)
         containers_visit(cache, end, decay, NULL);
 }
 
+/* Only a request, or something that the journal records, can change which containers qualify. */
 static bool plan_is_due(const struct engine *engine)
 {
     const struct cache *cache = engine->cache;
     const struct heat *heat = &engine->heat;
 
     if (heat->planned_request_ns == cache->last_request_ns &&
+        heat->planned_changes == commit_changes(cache) &&
         heat->planned_chunks == cache->limits.parity_chunks)
         return false;
     return cache_now_ns(cache) >=
@@ -148,15 +151,16 @@ bool heat_step(struct engine *engine)
                               &(struct restore_request){.reshape = true, .promote = true})) {
             list->next = list->count;
             heat->planned_ns = cache_now_ns(cache) + RETRY_NS;
+            if (cache_now_ns(cache) < cache->last_request_ns + RETRY_FOR_NS)
+                heat->planned_request_ns = 0;
         }
         return true;
     }
     if (!plan_is_due(engine))
         return false;
 
-    /* Containers that were dirty or unsealed at the last request may qualify a while after it. */
-    if (cache_now_ns(cache) > cache->last_request_ns + 10 * NS_PER_S && !cache->totals.dirty)
-        heat->planned_request_ns = cache->last_request_ns;
+    heat->planned_request_ns = cache->last_request_ns;
+    heat->planned_changes = commit_changes(cache);
     heat->planned_chunks = cache->limits.parity_chunks;
     plan(engine);
     heat->planned_ns = cache_now_ns(cache);

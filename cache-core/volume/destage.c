@@ -104,9 +104,8 @@ static struct group_limits group_limits(struct volume *volume, enum destage_pace
 {
     if (!backend_is_idle(volume, cache_now_ns(volume->cache)))
         return (struct group_limits){pace == PACE_DRAIN ? 4 : 2, 128};
-    /* Hits would wait for the processor while a large group is read and verified. */
-    if (cache_is_busy(volume->cache))
-        return pace == PACE_IDLE ? (struct group_limits){8, 32} : (struct group_limits){32, 64};
+    if (pace == PACE_IDLE && cache_is_busy(volume->cache))
+        return (struct group_limits){8, 32};
     return (struct group_limits){32, MAX_LOAD_BLOCKS};
 }
 
