@@ -5,6 +5,7 @@
 enum {
     WINDOW_PAGES = 64,
     DENSE_SEARCH_PAGES = 512,
+    READ_ATTEMPTS = 4,
 };
 
 struct window {
@@ -18,6 +19,7 @@ struct journal_reader {
     const struct journal *journal;
     bool compare;
     member_set complete; /* the members that should have every page */
+    member_set answered; /* that gave the last page asked for, whatever was in it */
     uint32_t favourite;
     uint64_t bad_copies;
     uint8_t *block;
@@ -86,6 +88,7 @@ static const uint8_t *read_copy(struct journal_reader *reader, uint32_t member, 
     uint8_t *block = window->pages + (page - window->first) * BLOCK_BYTES;
     if (window->failed && !read_pages(reader->journal, member, page, 1, block))
         return NULL;
+    reader->answered |= member_bit(member);
     return journal_decode_page(reader->journal, page, block, header, reader->block);
 }
 
@@ -93,8 +96,9 @@ static const uint8_t *read_page(struct journal_reader *reader, uint64_t page, ui
                                 struct page_header *header)
 {
     member_set others = array_readable(reader->journal->array) & ~member_bit(reader->favourite);
-    const uint8_t *payload = read_copy(reader, reader->favourite, page, read_ahead, header);
 
+    reader->answered = 0;
+    const uint8_t *payload = read_copy(reader, reader->favourite, page, read_ahead, header);
     EACH_MEMBER (member, payload ? 0 : others) {
         payload = read_copy(reader, member, page, read_ahead, header);
         if (payload) {
@@ -103,6 +107,19 @@ static const uint8_t *read_page(struct journal_reader *reader, uint64_t page, ui
         }
     }
     return payload;
+}
+
+/* A page that does not decode may be the end of the journal. One that gives only errors may not. */
+static const uint8_t *insist_on_page(struct journal_reader *reader, uint64_t page,
+                                     struct page_header *header, bool *unreadable)
+{
+    for (uint32_t attempt = 0; attempt < READ_ATTEMPTS; attempt++) {
+        const uint8_t *payload = read_page(reader, page, WINDOW_PAGES, header);
+        *unreadable = !payload && !(reader->answered & reader->complete);
+        if (!*unreadable)
+            return payload;
+    }
+    return NULL;
 }
 
 static void count_bad_copies(struct journal_reader *reader, uint64_t first, uint64_t end)
@@ -122,7 +139,8 @@ bool journal_read_round(struct journal_reader *reader, uint64_t page, struct fou
 
     for (uint32_t position = 0; position < count; position++) {
         struct page_header header;
-        const uint8_t *payload = read_page(reader, page + position, WINDOW_PAGES, &header);
+        const uint8_t *payload =
+            insist_on_page(reader, page + position, &header, &round->unreadable);
         if (!payload || header.position != position ||
             (position && (header.round != round->number || header.count != count)) ||
             size_bytes + header.payload_bytes > reader->record_limit_bytes)

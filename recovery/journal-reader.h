@@ -14,6 +14,7 @@ struct found_round {
     uint64_t number;
     uint64_t end_page;
     struct decoder records; /* good until the next call */
+    bool unreadable; /* if it was not found: no member that should have a page would give it */
 };
 
 /* Returns false unless a whole round begins at this page. */

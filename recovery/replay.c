@@ -38,8 +38,8 @@ static bool skip_damage(struct pass *pass, uint64_t *page, struct found_round *r
     return false;
 }
 
-/* True if the round that should start at this page was once complete. */
-static bool was_complete(struct pass *pass, uint64_t page)
+/* True if the round that should start at this page was once complete, or may have been. */
+static bool was_complete(struct pass *pass, uint64_t page, bool unreadable)
 {
     const struct replay *replay = pass->replay;
 
@@ -47,7 +47,7 @@ static bool was_complete(struct pass *pass, uint64_t page)
         (replay->staged && replay->last_round < pass->staged.written_round))
         return true;
     return !replay->past.stopped_cleanly &&
-           journal_find_later(pass->reader, page, replay->last_round + 1);
+           (unreadable || journal_find_later(pass->reader, page, replay->last_round + 1));
 }
 
 /* Staging has the round after the last that it saw written. If the journal goes beyond that too,
@@ -76,7 +76,7 @@ static int apply_rounds(struct pass *pass)
         struct found_round round;
         bool found = journal_read_round(pass->reader, page, &round) &&
                      (page == journal->start_page || round.number == replay->last_round + 1);
-        if (!found && !was_complete(pass, page))
+        if (!found && !was_complete(pass, page, round.unreadable))
             break;
         if (!found && !pass->may_salvage)
             return -EBADMSG;
@@ -254,10 +254,10 @@ static int explain(int err, struct error *error)
             "the staging file in the run directory is damaged; remove it to start from "
             "what was flushed, as after a power cut");
     if (err == -EBADMSG)
-        return error_set(
-            error, EBADMSG,
-            "the journal is damaged on every SSD given; list the array's other SSDs, or "
-            "pass salvage=true to keep what is left, which may bring older data back");
+        return error_set(error, EBADMSG,
+                         "the journal is damaged or unreadable on every SSD given; list the "
+                         "array's other SSDs, or "
+                         "pass salvage=true to keep what is left, which may bring older data back");
     return err ? error_set(error, -err, "cannot replay the journal: %s", strerror(-err)) : 0;
 }
 

@@ -73,6 +73,24 @@ static void journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off(void **s
     }
 }
 
+static void a_last_journal_page_that_cannot_be_read_is_not_taken_for_the_end(void **state)
+{
+    (void)state;
+    for (uint32_t ssd_count = 1; ssd_count <= 2; ssd_count++) {
+        struct shape shape = lazy_shape(ssd_count);
+        struct world *world = serve(&shape);
+        uint64_t offset = commit_often(world, COMMITS - 1);
+
+        cut_power(world);
+        EACH_SLOT (slot, world)
+            slot->disk->faults = (struct disk_faults){.bad_offset = offset, .bad_bytes = 1};
+        assert_open_refused(world, "journal");
+        world->slots[0].disk->faults = (struct disk_faults){0};
+        run_last_life(world);
+        world_destroy(world);
+    }
+}
+
 static void salvage_keeps_what_follows_the_damage(void **state)
 {
     struct shape shape = lazy_shape(1);
@@ -296,6 +314,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(journal_damage_on_all_but_one_ssd_is_repaired),
         cmocka_unit_test(journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off),
+        cmocka_unit_test(a_last_journal_page_that_cannot_be_read_is_not_taken_for_the_end),
         cmocka_unit_test(salvage_keeps_what_follows_the_damage),
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_superblocks),
         cmocka_unit_test(salvage_trusts_no_deltas),
