@@ -53,6 +53,7 @@ static void tally_container(void *context, struct container *container)
         if ((live >> i & 1) && container->dirty)
             limit_tolerance(&tally->census.classes[CLASS_DIRTY], tolerance);
     }
+    limit_tolerance(&tally->census.classes[CLASS_DIRTY], container_old_tolerance(cache, container));
     class->bytes += size_bytes;
     /* An open container has written only a part of its chunks. */
     class->redundancy_bytes += container->state == CONTAINER_OPEN

@@ -194,6 +194,26 @@ static int retire_layout(struct cache *cache, struct container *container,
     return 0;
 }
 
+int container_old_tolerance(const struct cache *cache, const struct container *container)
+{
+    return container->layout_round > commit_durable_round(cache) ? container->old_tolerance
+                                                                 : MAX_MEMBERS;
+}
+
+static void note_old_tolerance(const struct cache *cache, struct container *container)
+{
+    int weakest = container_old_tolerance(cache, container);
+    uint32_t live = container_live_strips(cache, container);
+
+    for (uint32_t i = 0; i < container->layout->strips; i++) {
+        int tolerance = layout_strip_tolerance(container->layout, i, cache->topology.readable);
+        if ((live >> i & 1) && tolerance < weakest)
+            weakest = tolerance;
+    }
+    container->old_tolerance = (int8_t)weakest;
+    container->layout_round = commit_open_round(cache);
+}
+
 int container_set_layout(struct cache *cache, struct container *container,
                          const struct layout *draft)
 {
@@ -207,6 +227,8 @@ int container_set_layout(struct cache *cache, struct container *container,
         free(layout);
         return -ENOMEM;
     }
+    if (container->dirty)
+        note_old_tolerance(cache, container);
     if (draft->strips > strips) {
         container->strips[strips] = take_number(&all->strip_numbers);
         seat_strip(cache, container, strips);

@@ -203,6 +203,30 @@ static void dirty_data_in_class_0_limits_what_class_1_tolerates(void **state)
     world_destroy(world);
 }
 
+static void wait_until_whole(void *world)
+{
+    member_wait_whole(world);
+}
+
+static void new_copies_count_only_once_the_journal_has_them(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    assert_true(member_add(world));
+    scheduler_spawn(&world->workers, "rebuilder", wait_until_whole, world);
+    while (!status_of(world).classes[CLASS_DIRTY].tolerated_failures)
+        scheduler_sleep(NS_PER_US);
+    world_crash(world, CRASH_POWER_CUT);
+    world_bury(world);
+    lose_disk(world, 0);
+    world_start(world);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 static void an_array_that_another_host_served_last_is_not_voided(void **state)
 {
     struct shape shape = lazy_shape(2);
@@ -228,6 +252,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_stale_ssd_is_refused_after_another_has_taken_its_place),
         cmocka_unit_test(a_spare_waits_for_room_in_the_journal),
         cmocka_unit_test(dirty_data_in_class_0_limits_what_class_1_tolerates),
+        cmocka_unit_test(new_copies_count_only_once_the_journal_has_them),
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
     };
 
