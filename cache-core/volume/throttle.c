@@ -136,7 +136,10 @@ static bool await_destage(struct volume *volume)
         cache_await_progress(volume->cache, 50 * NS_PER_MS);
         return !backend_is_down(volume);
     }
-    return !destage_help(volume) || (destager->failing && !backend_is_down(volume));
+    /* An order gives nothing to write only if others have emptied it meanwhile. */
+    bool ordered = volume->order != NULL;
+    int err = destage_help(volume);
+    return !err || (ordered && err == -ENOENT) || (destager->failing && !backend_is_down(volume));
 }
 
 static int await_lag(struct volume *volume)
