@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "cache-core/flash/exposure.h"
 #include "cache-core/flash/index.h"
 #include "cache-core/flash/reclaim.h"
 #include "cache-core/flash/stream.h"
@@ -60,6 +61,7 @@ void cache_refresh(struct cache *cache)
     array_topology(cache->array, topology);
     if ((readable & ~topology->readable) || (placeable & ~topology->placeable))
         cache->regroup_wanted = true;
+    exposure_lose_members(cache, (uint32_t)__builtin_popcount(readable & ~topology->readable));
     if (!topology->readable && cache->state == ARRAY_UP)
         cache->state = ARRAY_DOWN;
     renew_limits(cache);

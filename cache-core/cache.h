@@ -91,6 +91,7 @@ struct cache {
     uint32_t volume_count;
     uint32_t delta_volumes;
     uint32_t *order_places;
+    uint64_t exposed_until[MAX_MEMBERS]; /* a round, for each tolerance; see flash/exposure.h */
     uint64_t routed_blocks;
     uint64_t marked_version; /* of the topology by which lost blocks were last marked */
     struct log_limit offline_log_limit;

@@ -17,6 +17,7 @@ static void limit_protection(struct cache *cache)
     struct topology whole = *topology;
     whole.placeable |= topology->out;
     struct limits *limits = &cache->limits;
+    limits->dirty_tolerance = tolerance(given);
     limits->underprotected =
         tolerance(given) < tolerance(topology_protection(&whole, wanted, CLASS_DIRTY));
     limits->write_through =

@@ -14,8 +14,9 @@ struct limits {
     uint64_t capacity_blocks;
     uint64_t dirty_blocks;
     uint64_t parity_chunks;
-    bool underprotected; /* members are out, and dirty data has fewer copies for it */
-    bool write_through;  /* the log is out, and dirty data would have no copy at all */
+    uint32_t dirty_tolerance; /* how many members new dirty data can lose */
+    bool underprotected;      /* members are out, and dirty data has fewer copies for it */
+    bool write_through;       /* the log is out, and dirty data would have no copy at all */
 };
 
 /* Locked. Brings `cache->limits` up to date. */

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "cache-core/flash/class.h"
+#include "cache-core/flash/exposure.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/journal.h"
 #include "cache-core/volume/order.h"
@@ -53,7 +54,6 @@ static void tally_container(void *context, struct container *container)
         if ((live >> i & 1) && container->dirty)
             limit_tolerance(&tally->census.classes[CLASS_DIRTY], tolerance);
     }
-    limit_tolerance(&tally->census.classes[CLASS_DIRTY], container_old_tolerance(cache, container));
     class->bytes += size_bytes;
     /* An open container has written only a part of its chunks. */
     class->redundancy_bytes += container->state == CONTAINER_OPEN
@@ -126,6 +126,8 @@ static void read_classes(struct engine *engine, struct engine_status *status)
         status->classes[i].rebuilt_bytes = engine->rebuild.rebuilt_bytes[i];
         degraded_bytes += cache->state == ARRAY_UP ? status->classes[i].degraded_bytes : 0;
     }
+
+    limit_tolerance(&status->classes[CLASS_DIRTY], (int)exposure_tolerance(cache));
 
     bool unsettled = cache->state == ARRAY_UP &&
                      (topology->joining || topology->filling || standby_departing(engine) ||

@@ -1,6 +1,7 @@
 #include "cache-core/flash/block.h"
 
 #include "cache-core/flash/container.h"
+#include "cache-core/flash/exposure.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/record.h"
 #include "cache-core/volume/order.h"
@@ -83,6 +84,9 @@ void block_set(struct cache *cache, const struct entry *entry)
     index_set(cache->index, entry);
     if (old.flags)
         count(cache, &old, -1);
+    if ((old.flags & (ENTRY_DIRTY | ENTRY_LOST)) == ENTRY_DIRTY && !(entry->flags & ENTRY_DIRTY))
+        exposure_note(cache, slot_container(cache, old.slot),
+                      strip_at(cache, slot_strip(cache, old.slot))->position);
     if ((old.flags & ENTRY_LOST) && (entry->flags & (ENTRY_DIRTY | ENTRY_LOST)) == ENTRY_DIRTY)
         cache->volumes[key_volume(entry->key)]->found_blocks++;
     follow_container(cache, slot_container(cache, entry->slot));

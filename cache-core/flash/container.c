@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "cache-core/flash/container-internal.h"
+#include "cache-core/flash/exposure.h"
 #include "cache-core/flash/index.h"
 #include "cache-core/journal/commit.h"
 #include "cache-core/journal/record.h"
@@ -194,26 +195,6 @@ static int retire_layout(struct cache *cache, struct container *container,
     return 0;
 }
 
-int container_old_tolerance(const struct cache *cache, const struct container *container)
-{
-    return container->layout_round > commit_durable_round(cache) ? container->old_tolerance
-                                                                 : MAX_MEMBERS;
-}
-
-static void note_old_tolerance(const struct cache *cache, struct container *container)
-{
-    int weakest = container_old_tolerance(cache, container);
-    uint32_t live = container_live_strips(cache, container);
-
-    for (uint32_t i = 0; i < container->layout->strips; i++) {
-        int tolerance = layout_strip_tolerance(container->layout, i, cache->topology.readable);
-        if ((live >> i & 1) && tolerance < weakest)
-            weakest = tolerance;
-    }
-    container->old_tolerance = (int8_t)weakest;
-    container->layout_round = commit_open_round(cache);
-}
-
 int container_set_layout(struct cache *cache, struct container *container,
                          const struct layout *draft)
 {
@@ -227,8 +208,9 @@ int container_set_layout(struct cache *cache, struct container *container,
         free(layout);
         return -ENOMEM;
     }
-    if (container->dirty)
-        note_old_tolerance(cache, container);
+    uint32_t dirty_strips = container->dirty ? container_live_strips(cache, container) : 0;
+    for (; dirty_strips; dirty_strips &= dirty_strips - 1)
+        exposure_note(cache, container, (uint32_t)__builtin_ctz(dirty_strips));
     if (draft->strips > strips) {
         container->strips[strips] = take_number(&all->strip_numbers);
         seat_strip(cache, container, strips);

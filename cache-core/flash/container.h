@@ -46,7 +46,6 @@ struct container {
     struct layout *_Atomic layout;
     uint64_t serial; /* never used twice */
     uint64_t sealed_round;
-    uint64_t layout_round;  /* records the last change of layout under dirty blocks */
     uint64_t dirty_volumes; /* a bit for each volume, modulo 64, that may have dirty blocks here */
     struct list dirty_link; /* the containers with dirty blocks, oldest first */
     container_id_t next_changed;
@@ -56,12 +55,11 @@ struct container {
     uint16_t dirty; /* the lost ones too */
     uint16_t lost;
     uint16_t pinned;
-    uint8_t state;        /* enum container_state */
-    uint8_t stream;       /* enum stream */
-    int8_t old_tolerance; /* which holds until `layout_round` is durable */
-    bool hot;             /* in class 2 for how much it is read */
-    bool busy;    /* one thread is reclaiming or restoring it, and it alone changes the layout */
-    bool changed; /* it waits for containers_settle() */
+    uint8_t state;  /* enum container_state */
+    uint8_t stream; /* enum stream */
+    bool hot;       /* in class 2 for how much it is read */
+    bool busy;      /* one thread is reclaiming or restoring it, and it alone changes the layout */
+    bool changed;   /* it waits for containers_settle() */
 };
 
 #define NO_BUFFER UINT16_MAX
@@ -141,10 +139,6 @@ void container_take(struct container *container);
 void container_let_go(struct cache *cache, struct container *container);
 /* A bit for each strip that holds a block. */
 uint32_t container_live_strips(const struct cache *cache, const struct container *container);
-
-/* How many members may fail with a power cut now, if a change of layout is on its way to flash and
- * the container is dirty. Otherwise MAX_MEMBERS. */
-int container_old_tolerance(const struct cache *cache, const struct container *container);
 
 /* The next container's serial. */
 uint64_t containers_next_serial(const struct cache *cache);

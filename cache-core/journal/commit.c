@@ -283,6 +283,17 @@ void commit_cut_soon(struct cache *cache)
     }
 }
 
+void commit_hurry(struct cache *cache)
+{
+    struct committer *committer = cache->committer;
+    uint64_t due_ns = cache_now_ns(cache) + CONFIRM_NS;
+
+    if (!is_recording(cache) || (committer->due_ns && committer->due_ns <= due_ns))
+        return;
+    committer->due_ns = due_ns;
+    cache_wake_job(cache, JOB_COMMIT);
+}
+
 void commit_lead(struct cache *cache)
 {
     struct committer *committer = cache->committer;

@@ -41,6 +41,9 @@ int commit_for_client(struct cache *cache);
 /* Cuts the open round here if a good deal is staged, and leaves the writing to the job. */
 void commit_cut_soon(struct cache *cache);
 
+/* Has the job write the open round within milliseconds. */
+void commit_hurry(struct cache *cache);
+
 /* May wait. Between these two the caller is the array's leader, and no round is written. The first
  * lets go of the lock and the second takes it again. */
 void commit_lead(struct cache *cache);

@@ -227,6 +227,23 @@ static void new_copies_count_only_once_the_journal_has_them(void **state)
     world_destroy(world);
 }
 
+static void overwritten_data_limits_the_tolerance_until_the_journal_knows(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    stop(world);
+    world_start(world);
+    assert_true(member_add(world));
+    write_blocks(world->volumes, data);
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 0);
+    assert_int_equal(request_flush(world->volumes), 0);
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 1);
+    world_destroy(world);
+}
+
 static void an_array_that_another_host_served_last_is_not_voided(void **state)
 {
     struct shape shape = lazy_shape(2);
@@ -253,6 +270,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_spare_waits_for_room_in_the_journal),
         cmocka_unit_test(dirty_data_in_class_0_limits_what_class_1_tolerates),
         cmocka_unit_test(new_copies_count_only_once_the_journal_has_them),
+        cmocka_unit_test(overwritten_data_limits_the_tolerance_until_the_journal_knows),
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
     };
 
