@@ -60,14 +60,14 @@ static int finish_joining(struct engine *engine, uint32_t member, const struct d
                      device->path);
 }
 
-static int check_can_join(struct engine *engine, struct error *error)
+int members_check_changeable(struct engine *engine, struct error *error)
 {
     if (!offline_pass_through(engine->cache))
         return 0;
-    return error_set(
-        error, EIO,
-        "no SSD is left, and they hold dirty data; restart the server with them, or give "
-        "the data up with `larder lost --accept` first");
+    return error_set(error, EIO,
+                     "no SSD is left, and they hold dirty data or state-dir= cannot be written; "
+                     "restart the server with them, or give "
+                     "the data up with `larder lost --accept` first");
 }
 
 static int check_growth(const struct engine *engine, const struct device *device,
@@ -108,7 +108,7 @@ int member_retire(struct engine *engine, uint32_t member)
 int member_check_room(struct engine *engine, const struct device *device, int heir_of,
                       struct error *error)
 {
-    int err = check_can_join(engine, error);
+    int err = members_check_changeable(engine, error);
     if (err)
         return err;
     return check_growth(engine, device, heir_of < 0 ? 0 : engine->cache->topology.chunks[heir_of],
@@ -147,7 +147,7 @@ int member_readmit(struct engine *engine, uint32_t member, struct device *device
     struct cache *cache = engine->cache;
     struct device *previous = member_info_of(engine, member).device;
 
-    int err = check_can_join(engine, error);
+    int err = members_check_changeable(engine, error);
     if (err)
         return err;
     commit_lead(cache);

@@ -6,6 +6,10 @@
 
 struct member_info member_info_of(const struct engine *engine, uint32_t member);
 
+/* With no SSD left, a change of members cannot be recorded, so the array must be left behind first.
+ */
+int members_check_changeable(struct engine *engine, struct error *error);
+
 /* The member that the device is, or -ENOENT. */
 int member_recognise(struct engine *engine, struct device *device);
 int member_readmit(struct engine *engine, uint32_t member, struct device *device,

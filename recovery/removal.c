@@ -121,6 +121,8 @@ static int remove_member(struct engine *engine, uint32_t member, const struct ca
                   : 0;
     if (!err)
         err = check_dispensable(engine, member, cancel, error);
+    if (!err)
+        err = members_check_changeable(engine, error);
     /* This fails only if no SSD is left to record it on, and the device is free either way. */
     if (!err)
         (void)member_retire(engine, member);

@@ -128,11 +128,10 @@ static int replace_tags(struct volume *volume, struct tag_list *list, struct err
     if (cache->state != ARRAY_UP)
         return engine_explain(-ENODEV, error);
     if (list->count > min_u64(room, MAX_TAGS))
-        return error_set(
-            error, ENOSPC,
-            "the journal has room for %llu tagged ranges, not %u; tag fewer, or format with a "
-            "larger --journal-size",
-            (unsigned long long)min_u64(room, MAX_TAGS), list->count);
+        return error_set(error, ENOSPC,
+                         "the journal has room for %llu tagged ranges, not %u; tag fewer, run "
+                         "`larder drain`, or format with a larger --journal-size",
+                         (unsigned long long)min_u64(room, MAX_TAGS), list->count);
 
     struct tag_list old = volume->tags;
     bool classes_matter = names_a_class(&old) || names_a_class(list);

@@ -67,14 +67,9 @@ static uint64_t state_bytes(const struct cache *cache)
            (totals->dirty + totals->lost + totals->shelved) * record_entry_bytes(cache);
 }
 
-static uint64_t room_bytes(const struct cache *cache)
-{
-    return minus_u64(allowance_bytes(cache), state_bytes(cache));
-}
-
 uint64_t snapshot_dirty_room(const struct cache *cache)
 {
-    return room_bytes(cache) / record_entry_bytes(cache);
+    return minus_u64(allowance_bytes(cache), state_bytes(cache)) / record_entry_bytes(cache);
 }
 
 bool snapshot_has_shelf_room(const struct cache *cache)
@@ -85,7 +80,7 @@ bool snapshot_has_shelf_room(const struct cache *cache)
 uint64_t snapshot_fixed_room_bytes(const struct cache *cache)
 {
     return min_u64(minus_u64(allowance_bytes(cache) * 7 / 8, fixed_bytes(cache)),
-                   room_bytes(cache));
+                   minus_u64(allowance_bytes(cache) * 17 / 16, state_bytes(cache)));
 }
 
 static bool is_due(struct cache *cache)

@@ -16,7 +16,8 @@ uint64_t snapshot_base_bytes(const struct geometry *geometry, uint64_t chunks);
 uint64_t snapshot_dirty_room(const struct cache *cache);
 /* The delta layer's pages may go a little beyond that, since without them parity is at risk. */
 bool snapshot_has_shelf_room(const struct cache *cache);
-/* The room that tags, volumes and new SSDs may take. */
+/* The room that tags, volumes and new SSDs may take. They too may go a little beyond dirty data, so
+ * that busy writers do not keep a command from working. */
 uint64_t snapshot_fixed_room_bytes(const struct cache *cache);
 
 /* May wait. Writes a whole snapshot that begins after this call. */

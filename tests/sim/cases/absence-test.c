@@ -131,6 +131,22 @@ static void with_no_ssd_and_nothing_dirty_requests_pass_through(void **state)
     world_destroy(world);
 }
 
+static void the_last_ssd_is_not_removed_until_the_state_folder_knows(void **state)
+{
+    struct world *world = serve_until_every_ssd_fails(true);
+
+    (void)state;
+    world->host.facts_unwritable = true;
+    read_blocks(world->volumes, data);
+    settle(world);
+    assert_int_equal(engine_remove(world->engine, "ssd0", NULL, NULL), -EIO);
+
+    world->host.facts_unwritable = false;
+    assert_int_equal(engine_remove(world->engine, "ssd0", NULL, NULL), 0);
+    assert_true(status_of(world).passing_through);
+    world_destroy(world);
+}
+
 static void writes_do_not_pass_through_until_the_state_folder_knows(void **state)
 {
     struct world *world = serve_until_every_ssd_fails(true);
@@ -311,6 +327,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(dirty_data_comes_back_with_its_ssds),
         cmocka_unit_test(a_lost_block_is_healed_by_writing_it),
         cmocka_unit_test(with_no_ssd_and_nothing_dirty_requests_pass_through),
+        cmocka_unit_test(the_last_ssd_is_not_removed_until_the_state_folder_knows),
         cmocka_unit_test(writes_do_not_pass_through_until_the_state_folder_knows),
         cmocka_unit_test(with_no_ssd_and_dirty_data_writes_fail_until_the_loss_is_accepted),
         cmocka_unit_test(remove_refuses_the_only_home_of_absent_dirty_data),

@@ -276,7 +276,7 @@ static void a_flush_beside_one_that_reports_a_loss_fails_too(void **state)
     world_destroy(world);
 }
 
-static void the_shelf_takes_pages_when_dirty_data_has_filled_the_journal(void **state)
+static void tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal(void **state)
 {
     struct shape shape = lazy_shape(1);
     static const uint8_t block[BLOCK_BYTES];
@@ -294,6 +294,7 @@ static void the_shelf_takes_pages_when_dirty_data_has_filled_the_journal(void **
     uint32_t page = 0;
     while (snapshot_dirty_room(volume->cache))
         assert_int_equal(volume->shelf.put(&volume->shelf, page++, block), 0);
+    tag_range(world->volumes, start, CLASS_HOT);
     for (uint32_t end = page + 64; page < end; page++)
         assert_int_equal(volume->shelf.put(&volume->shelf, page, block), 0);
     world_destroy(world);
@@ -312,7 +313,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_stop_reports_a_failed_flush_that_no_client_has_heard_of),
         cmocka_unit_test(a_failed_flush_is_still_reported_once_after_a_kill),
         cmocka_unit_test(a_flush_beside_one_that_reports_a_loss_fails_too),
-        cmocka_unit_test(the_shelf_takes_pages_when_dirty_data_has_filled_the_journal),
+        cmocka_unit_test(tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
     };

@@ -172,7 +172,7 @@ static void a_spare_waits_for_room_in_the_journal(void **state)
     shape.ssd_bytes[0] = shape.ssd_bytes[1] = shape.ssd_bytes[2] = 3 * MIB;
     shape.volumes[0].size_bytes = 2 * MIB;
     struct world *world = serve(&shape);
-    struct slot *spare = world_new_ssd(world, 8 * MIB);
+    struct slot *spare = world_new_ssd(world, 9 * MIB);
 
     assert_int_equal(engine_add_spare(world->engine, &spare->disk->device, NULL), 0);
     write_and_flush(world->volumes, (struct range){0, 2 * MIB});
