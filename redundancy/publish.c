@@ -29,14 +29,9 @@ static void take_next_superblock(struct array *array, struct superblock *next)
 }
 
 /* One copy is durable before the other is touched, so a cut leaves at least one whole. */
-static void write_copies(struct array *array, struct superblock *superblock, uint8_t *blocks)
+static void write_copies(struct array *array, member_set members, struct superblock *superblock,
+                         uint8_t *blocks)
 {
-    /* The copy that was read as the newer one may still be only in the device's cache. */
-    if (!array->found_copies_flushed)
-        array_write_and_flush(array, NULL, 0);
-    array->found_copies_flushed = true;
-
-    member_set members = array->readable;
     EACH_MEMBER (member, members) {
         superblock->self = member;
         superblock_encode(superblock, array->shape.cipher, blocks + member * BLOCK_BYTES);
@@ -57,6 +52,28 @@ static void write_copies(struct array *array, struct superblock *superblock, uin
     }
     EACH_MEMBER (member, members & array->readable)
         array->members[member].own_generation = superblock->generation;
+}
+
+/* The others may be served without a joining member and stay in their epoch, so it must never have
+ * a later one than they do. */
+static void write_superblock(struct array *array, struct superblock *superblock, uint8_t *blocks)
+{
+    member_set complete = 0;
+
+    /* The copy that was read as the newer one may still be only in the device's cache. */
+    if (!array->found_copies_flushed)
+        array_write_and_flush(array, NULL, 0);
+    array->found_copies_flushed = true;
+
+    for (uint32_t member = 0; member < MAX_MEMBERS; member++) {
+        enum member_state state = superblock->members[member].state;
+        complete |= state == MEMBER_ONLINE || state == MEMBER_LEAVING ? member_bit(member) : 0;
+    }
+    write_copies(array, complete & array->readable, superblock, blocks);
+
+    member_set readable = array->readable;
+    if (!(complete & ~readable) && (readable & ~complete))
+        write_copies(array, readable & ~complete, superblock, blocks);
 }
 
 static bool has_whole_journal(struct array *array)
@@ -85,7 +102,7 @@ int array_publish(struct array *array)
         take_next_superblock(array, &next);
         if (!has_whole_journal(array))
             return give_up(array);
-        write_copies(array, &next, blocks.bytes);
+        write_superblock(array, &next, blocks.bytes);
     } while (array_needs_publish(array));
 
     if (!array->readable)

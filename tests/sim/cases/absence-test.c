@@ -131,6 +131,26 @@ static void with_no_ssd_and_nothing_dirty_requests_pass_through(void **state)
     world_destroy(world);
 }
 
+static void an_interrupted_return_never_lets_a_stale_ssd_outrank_the_other(void **state)
+{
+    struct world *world = serve_with_stale_ssd0();
+    struct error error;
+
+    (void)state;
+    world->slots[1].harmed = true;
+    world->slots[1].disk->faults.full = true;
+    assert_int_not_equal(world_open(world, &error), 0);
+    world->slots[1].disk->faults.full = false;
+
+    lose_disk(world, 0);
+    world_start(world);
+    write_and_flush(world->volumes, data);
+    cut_power(world);
+    return_disk(world, 0);
+    run_last_life(world);
+    world_destroy(world);
+}
+
 static void the_last_ssd_is_not_removed_until_the_state_folder_knows(void **state)
 {
     struct world *world = serve_until_every_ssd_fails(true);
@@ -327,6 +347,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(dirty_data_comes_back_with_its_ssds),
         cmocka_unit_test(a_lost_block_is_healed_by_writing_it),
         cmocka_unit_test(with_no_ssd_and_nothing_dirty_requests_pass_through),
+        cmocka_unit_test(an_interrupted_return_never_lets_a_stale_ssd_outrank_the_other),
         cmocka_unit_test(the_last_ssd_is_not_removed_until_the_state_folder_knows),
         cmocka_unit_test(writes_do_not_pass_through_until_the_state_folder_knows),
         cmocka_unit_test(with_no_ssd_and_dirty_data_writes_fail_until_the_loss_is_accepted),
