@@ -98,6 +98,8 @@ int member_retire(struct engine *engine, uint32_t member)
     bool healthy = array_readable(engine->array) & member_bit(member);
     int err = array_retire(engine->array, member);
     commit_resign(engine->cache);
+    if (err == -EBUSY)
+        return err;
 
     cache_unlock(engine->cache);
     array_free_device(engine->array, member, healthy && !err);
@@ -165,10 +167,10 @@ int member_readmit(struct engine *engine, uint32_t member, struct device *device
     return err;
 }
 
-int member_recognise(struct engine *engine, struct device *device)
+int member_recognise(struct engine *engine, struct device *device, struct error *error)
 {
     cache_unlock(engine->cache);
-    int member = array_recognise(engine->array, device);
+    int member = array_recognise(engine->array, device, error);
     cache_lock(engine->cache);
     return member;
 }
@@ -195,9 +197,9 @@ int engine_add(struct engine *engine, struct device *device, const char *domain,
     engine_begin_admin(engine);
 
     device->timeout_ms = engine->cache->options.ssd_timeout_ms;
-    int member = member_recognise(engine, device);
+    int member = member_recognise(engine, device, error);
     int err = member >= 0 ? member_readmit(engine, (uint32_t)member, device, error) : 0;
-    if (member < 0)
+    if (member == -ENOENT)
         member = enrol_unlabelled(engine, device, domain, error);
     if (member >= 0)
         memcpy(name, member_info_of(engine, (uint32_t)member).name, MEMBER_NAME_BYTES);

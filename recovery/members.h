@@ -10,8 +10,8 @@ struct member_info member_info_of(const struct engine *engine, uint32_t member);
  */
 int members_check_changeable(struct engine *engine, struct error *error);
 
-/* The member that the device is, or -ENOENT. */
-int member_recognise(struct engine *engine, struct device *device);
+/* As array_recognise(). */
+int member_recognise(struct engine *engine, struct device *device, struct error *error);
 int member_readmit(struct engine *engine, uint32_t member, struct device *device,
                    struct error *error);
 /* Says whether the array, as it is now, could take such a device in. */
@@ -21,4 +21,5 @@ int member_check_room(struct engine *engine, const struct device *device, int he
  * that is negative. Returns the new member. On failure the device is free again. */
 int member_enrol(struct engine *engine, struct device *device, const char *domain, int heir_of,
                  struct error *error);
+/* As array_retire(). After any error but -EBUSY, the device is free all the same. */
 int member_retire(struct engine *engine, uint32_t member);

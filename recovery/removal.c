@@ -123,9 +123,10 @@ static int remove_member(struct engine *engine, uint32_t member, const struct ca
         err = check_dispensable(engine, member, cancel, error);
     if (!err)
         err = members_check_changeable(engine, error);
-    /* This fails only if no SSD is left to record it on, and the device is free either way. */
-    if (!err)
-        (void)member_retire(engine, member);
+    if (!err && member_retire(engine, member) == -EBUSY)
+        err = error_set(error, EBUSY,
+                        "%s stays, as the other devices have just failed; see `larder status`",
+                        member_info_of(engine, member).name);
     return err;
 }
 
@@ -174,9 +175,11 @@ int engine_replace(struct engine *engine, const char *name, struct device *devic
 
     device->timeout_ms = engine->cache->options.ssd_timeout_ms;
     int member = find_member(engine, name, error);
-    int known = member < 0 ? -ENOENT : member_recognise(engine, device);
+    int known = member < 0 ? -ENOENT : member_recognise(engine, device, error);
     int err = member;
-    if (known >= 0 && (engine->cache->topology.readable & member_bit((uint32_t)known)))
+    if (known == -EIO)
+        err = known;
+    else if (known >= 0 && (engine->cache->topology.readable & member_bit((uint32_t)known)))
         err = error_set(error, EEXIST, "%s is in the array already; use another device",
                         device->path);
     else if (known >= 0 && lost_depends_on(engine->cache, (uint32_t)known))

@@ -154,7 +154,7 @@ static bool strip_is_torn(const struct replay *replay, const struct container *c
                                   &suspect,
                                   .blameless = UINT32_MAX,
                                   .no_repair = true};
-        if (salvage_block(&salvage, image + row * BLOCK_BYTES) &&
+        if (salvage_block(&salvage, image + row * BLOCK_BYTES) == -EIO &&
             layout_strip_tolerance(layout, position,
                                    array_readable(cache->array) & ~salvage.silent & ~doubted) >= 0)
             return true;

@@ -153,7 +153,7 @@ bool standby_rejoin_step(struct engine *engine)
             continue;
 
         engine_begin_admin(engine);
-        if (member_recognise(engine, info.device) == (int)member) {
+        if (member_recognise(engine, info.device, NULL) == (int)member) {
             /* A member that keeps dropping out is taken back ever more slowly. */
             bool was_steady = info.out_since_ns > rejoin->next_ns + LAST_REJOIN_NS;
             rejoin->wait_ns =

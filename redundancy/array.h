@@ -148,8 +148,8 @@ struct member_info {
 };
 void array_member_info(struct array *array, uint32_t member, struct member_info *info);
 
-/* The member that `device` is, or -ENOENT. */
-int array_recognise(struct array *array, struct device *device);
+/* The member that `device` is, -ENOENT if it is none, or -EIO if it will not say. */
+int array_recognise(struct array *array, struct device *device, struct error *error);
 /* Leader. Lets a member that is out join again. */
 int array_readmit(struct array *array, uint32_t member, struct device *device, struct error *error);
 /* After a readmission that failed: goes back to the device that the member had. */
@@ -162,7 +162,7 @@ int array_erase(struct array *array, struct device *device, struct error *error)
 int array_enrol(struct array *array, struct device *device, const char *domain, int heir_of,
                 struct error *error);
 void array_set_leaving(struct array *array, uint32_t member, bool leaving);
-/* Leader. Forgets a member. */
+/* Leader. Forgets a member. Returns -EBUSY, and does not, if no other has the whole journal. */
 int array_retire(struct array *array, uint32_t member);
 /* Returns once a retired member's device is no longer in use. Not for the leader: a request that
  * is stuck in the kernel can make this take long. */

@@ -26,6 +26,7 @@ struct assembly {
     struct offer offers[MAX_OFFERS];
     uint32_t count;
     const struct offer *newest;
+    bool log_is_unknown; /* it may be the array's own, and must not be erased as a new one */
 };
 
 static bool same_array(const struct superblock *a, const struct superblock *b)
@@ -79,6 +80,7 @@ static int read_log(struct assembly *assembly)
     int err = read_offer(assembly, offer);
     if (err == -EPROTONOSUPPORT || (err && !ssd))
         return err;
+    assembly->log_is_unknown = superblock_is_unknown(err, &offer->copies);
 
     if (!err && (!ssd || same_array(&ssd->superblock, &offer->superblock)))
         assembly->count++;
@@ -172,17 +174,33 @@ static int adopt_newest(struct assembly *assembly)
     return 0;
 }
 
-/* True if this device went on without the newest one, which then went on without it. */
-static bool was_served_apart(const struct assembly *assembly, const struct offer *offer)
+/* True if this device went on without a member of the newest superblock, which then went on without
+ * it. */
+static bool went_on_without(const struct offer *offer, const struct superblock *newest,
+                            uint32_t member)
 {
-    const struct superblock *newest = &assembly->newest->superblock;
-    const struct member_record *mine = &newest->members[newest->self];
-    const struct member_record *theirs = &offer->superblock.members[newest->self];
+    const struct member_record *mine = &newest->members[member];
+    const struct member_record *theirs = &offer->superblock.members[member];
 
     if (theirs->token != mine->token ||
         (theirs->state != MEMBER_OUT && theirs->state != MEMBER_RETIRED))
         return false;
-    return offer->superblock.epoch >= mine->joined_epoch && mine->state != MEMBER_JOINING;
+    return offer->superblock.epoch >= mine->joined_epoch &&
+           (mine->state == MEMBER_ONLINE || mine->state == MEMBER_LEAVING);
+}
+
+/* Any device of the newest epoch may be the witness: the others may have joined it later. */
+static bool was_served_apart(const struct assembly *assembly, const struct offer *offer)
+{
+    const struct superblock *newest = &assembly->newest->superblock;
+
+    for (const struct offer *other = assembly->offers; other < assembly->offers + assembly->count;
+         other++) {
+        if (other->valid && other->superblock.epoch == newest->epoch &&
+            went_on_without(offer, newest, other->superblock.self))
+            return true;
+    }
+    return false;
 }
 
 static int check_lineage(struct assembly *assembly, const struct offer *offer)
@@ -326,6 +344,10 @@ static int seat_new_log(struct assembly *assembly)
 
     if (!log || array->shape.read_only)
         return 0;
+    if (assembly->log_is_unknown) {
+        log_line(LOG_LEVEL_WARNING, "the log %s cannot be read, and is left out", log->path);
+        return 0;
+    }
     for (uint32_t i = 0; i < MAX_MEMBERS; i++) {
         if (array->members[i].device == log)
             return 0;

@@ -7,12 +7,16 @@
 #include "common/size.h"
 #include "redundancy/array-internal.h"
 
-int array_recognise(struct array *array, struct device *device)
+int array_recognise(struct array *array, struct device *device, struct error *error)
 {
     struct superblock found;
+    struct superblock_copies copies = {0};
 
-    if (superblock_read(device, array->shape.cipher, &found, NULL, NULL) ||
-        memcmp(&found.uuid, &array->shape.uuid, sizeof(found.uuid)) != 0)
+    int err = superblock_read(device, array->shape.cipher, &found, &copies, NULL);
+    if (superblock_is_unknown(err, &copies))
+        return error_set(error, EIO, "%s cannot be read, so it may be a member; check the device",
+                         device->path);
+    if (err || memcmp(&found.uuid, &array->shape.uuid, sizeof(found.uuid)) != 0)
         return -ENOENT;
 
     LOCK_SCOPE(&array->mutex);
@@ -247,8 +251,13 @@ void array_set_leaving(struct array *array, uint32_t member, bool leaving)
 int array_retire(struct array *array, uint32_t member)
 {
     pthread_mutex_lock(&array->mutex);
-    array_set_state(array, member, MEMBER_RETIRED);
+    bool is_last = array_complete_members(array) == member_bit(member);
+    if (!is_last)
+        array_set_state(array, member, MEMBER_RETIRED);
     pthread_mutex_unlock(&array->mutex);
+
+    if (is_last)
+        return -EBUSY;
     return array->readable ? array_publish(array) : 0;
 }
 

@@ -9,10 +9,11 @@ enum {
     MAX_COLUMNS = MAX_STRIPS + MAX_PARITY
 };
 
-/* Reads the same rows from up to `limit` of the other chunks. Returns those that it got. */
+/* Reads the same rows from up to `limit` of the other chunks. Returns those that it got, and adds
+ * the members that gave errors to `silent`. */
 static uint32_t read_columns(struct array *array, const struct layout *layout, uint32_t strip,
                              uint32_t first_row, uint32_t rows, uint8_t *const *buffers,
-                             uint32_t limit)
+                             uint32_t limit, member_set *silent)
 {
     struct array_io ios[MAX_COLUMNS];
     uint32_t columns[MAX_COLUMNS];
@@ -35,10 +36,12 @@ static uint32_t read_columns(struct array *array, const struct layout *layout, u
 
     array_run(array, ios, count);
     for (uint32_t i = 0; i < count; i++) {
-        if (ios[i].result)
+        if (ios[i].result) {
             array_blame(array, ios[i].member, false);
-        else
+            *silent |= member_bit(ios[i].member);
+        } else {
             got |= 1U << columns[i];
+        }
     }
     return got;
 }
@@ -62,7 +65,9 @@ int salvage_rows(struct array *array, const struct layout *layout, uint32_t stri
         return -ENOMEM;
     spread(memory.bytes, rows * BLOCK_BYTES, columns, buffers);
 
-    uint32_t got = read_columns(array, layout, strip, first_row, rows, buffers, layout->strips);
+    member_set silent = 0;
+    uint32_t got =
+        read_columns(array, layout, strip, first_row, rows, buffers, layout->strips, &silent);
     if (__builtin_popcount(got) < layout->strips)
         return -EIO;
     erasure_decode(layout->strips, got, buffers, strip, out, rows * BLOCK_BYTES);
@@ -70,7 +75,7 @@ int salvage_rows(struct array *array, const struct layout *layout, uint32_t stri
 }
 
 /* Any of the other chunks may be wrong too, so every choice among them gets a try. */
-static int try_parity(const struct salvage *salvage, uint8_t *stored)
+static int try_parity(struct salvage *salvage, uint8_t *stored)
 {
     const struct layout *layout = salvage->layout;
     uint8_t *buffers[MAX_COLUMNS];
@@ -79,8 +84,8 @@ static int try_parity(const struct salvage *salvage, uint8_t *stored)
         return -ENOMEM;
     spread(memory.bytes, BLOCK_BYTES, MAX_COLUMNS, buffers);
 
-    uint32_t got =
-        read_columns(salvage->array, layout, salvage->strip, salvage->row, 1, buffers, MAX_COLUMNS);
+    uint32_t got = read_columns(salvage->array, layout, salvage->strip, salvage->row, 1, buffers,
+                                MAX_COLUMNS, &salvage->silent);
     for (uint32_t sources = 1; sources <= got; sources++) {
         if ((sources & ~got) || __builtin_popcount(sources) != layout->strips)
             continue;

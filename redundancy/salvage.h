@@ -15,7 +15,7 @@ struct salvage {
     member_set blameless; /* members that may be wrong through no fault of theirs */
     bool no_repair;
     /* Results */
-    member_set silent; /* copies that could not be read at all */
+    member_set silent; /* members that gave errors */
     bool from_parity;
     uint32_t repaired_copies;
 };

@@ -290,3 +290,8 @@ int array_read_label(struct device *device, struct member_label *label, struct e
     superblock_member_name(&superblock.members[superblock.self], label->name);
     return 0;
 }
+
+bool superblock_is_unknown(int err, const struct superblock_copies *copies)
+{
+    return err && err != -ENODATA && err != -EPROTONOSUPPORT && (err != -EBADMSG || copies->hidden);
+}

@@ -104,5 +104,7 @@ struct superblock_copies {
 int superblock_read(struct device *device, const struct cipher *cipher,
                     struct superblock *superblock, struct superblock_copies *copies,
                     struct error *error);
+/* True if superblock_read() failed for errors that may hide a good superblock. */
+bool superblock_is_unknown(int err, const struct superblock_copies *copies);
 /* Durably erases the superblocks, and the places where other formats keep their signatures. */
 int superblock_erase(struct device *device);

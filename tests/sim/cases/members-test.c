@@ -1,11 +1,14 @@
 /* Members that are not what the array last knew them to be. */
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "recovery/engine-internal.h"
+#include "recovery/members.h"
 #include "redundancy/chunks.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
+#include "tests/sim/dice.h"
 #include "tests/sim/scheduler.h"
 
 static const struct range data = {64 * KIB, 128 * KIB};
@@ -244,6 +247,51 @@ static void overwritten_data_limits_the_tolerance_until_the_journal_knows(void *
     world_destroy(world);
 }
 
+/* The others may fail while `remove` waits for its turn to write the superblock. */
+static void the_last_complete_member_is_never_retired(void **state)
+{
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    lose_disk(world, 0);
+    write_and_flush(world->volumes, data);
+    cache_lock(world->engine->cache);
+    assert_int_equal(member_retire(world->engine, 1), -EBUSY);
+    cache_unlock(world->engine->cache);
+    cut_power(world);
+    run_last_life(world);
+    world_destroy(world);
+}
+
+static void serve_with(struct world *world, member_set slots)
+{
+    for (uint32_t slot = 0; slot < 3; slot++)
+        (slots & member_bit(slot) ? return_disk : lose_disk)(world, slot);
+    world_start(world);
+    stop(world);
+}
+
+static void ssds_that_were_served_apart_are_refused_whichever_is_listed_first(void **state)
+{
+    (void)state;
+    /* The order of the list is random. */
+    for (uint32_t attempt = 0; attempt < 8; attempt++) {
+        struct shape shape = lazy_shape(3);
+        struct world *world = build(&shape);
+
+        dice_seed(attempt);
+        serve_with(world, member_bit(2));
+        memset(world->host.facts, 0, sizeof(world->host.facts));
+        serve_with(world, member_bit(1));
+        serve_with(world, member_bit(0) | member_bit(1));
+        memset(world->host.facts, 0, sizeof(world->host.facts));
+        return_disk(world, 2);
+        assert_open_refused(world, "each served without the other");
+        world_destroy(world);
+    }
+}
+
 static void an_array_that_another_host_served_last_is_not_voided(void **state)
 {
     struct shape shape = lazy_shape(2);
@@ -271,6 +319,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(dirty_data_in_class_0_limits_what_class_1_tolerates),
         cmocka_unit_test(new_copies_count_only_once_the_journal_has_them),
         cmocka_unit_test(overwritten_data_limits_the_tolerance_until_the_journal_knows),
+        cmocka_unit_test(the_last_complete_member_is_never_retired),
+        cmocka_unit_test(ssds_that_were_served_apart_are_refused_whichever_is_listed_first),
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
     };
 
