@@ -9,7 +9,7 @@ BENCH_PROGRAMS := $(patsubst tests/bench/%.c,$(BUILD)/bench/%,$(wildcard tests/b
 
 .PHONY: bench bench-docs
 
-bench: all $(BENCH_PROGRAMS) ## measure, in about 15 minutes; SECTIONS="hits writes" runs some
+bench: all $(BENCH_PROGRAMS) ## measure, in about 20 minutes; SECTIONS="hits writes" runs some
 	@$(BENCH) --scale $(BENCH_SCALE) --rounds $(BENCH_ROUNDS) --memory-dir '$(BENCH_MEMORY_DIR)' \
 		--disk-dir '$(BENCH_DISK_DIR)' $(SECTIONS)
 
