@@ -87,7 +87,12 @@ bool member_bring_back(struct world *world, struct slot *slot)
     slot->harmed = true;
     slot->disk->faults = (struct disk_faults){0};
     slot->disk->owes_flush_error = false;
-    int err = engine_add(world->engine, &slot->disk->device, slot->domain, name, &error);
+
+    /* To `add`, a log that was missing and has lost its superblocks would be a new SSD. */
+    struct device *device = &slot->disk->device;
+    int err = slot->is_log && !slot->in_use && !world_labels(world, slot->disk)
+                  ? engine_replace(world->engine, slot->name, device, &world->cancel, &error)
+                  : engine_add(world->engine, device, slot->domain, name, &error);
     return end(world, "bring back", err, &error);
 }
 

@@ -202,7 +202,7 @@ static bool never_lives(const struct owner *owner)
     return false;
 }
 
-static bool bears_label(const struct world *world, struct disk *disk)
+bool world_labels(const struct world *world, struct disk *disk)
 {
     struct member_label label;
 
@@ -217,7 +217,7 @@ static void find_devices(struct world *world, struct array_setup *setup, struct 
             continue;
         if (slot->is_log) {
             setup->log = &slot->disk->device;
-        } else if (world->offers_every_disk || bears_label(world, slot->disk)) {
+        } else if (world->offers_every_disk || world_labels(world, slot->disk)) {
             uint32_t place = dice_below(setup->ssd_count + 1);
             ssds[setup->ssd_count++] = ssds[place];
             ssds[place] = &slot->disk->device;

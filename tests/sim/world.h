@@ -108,6 +108,8 @@ void world_bury(struct world *world);
 void world_status(struct world *world, struct engine_status *status);
 /* NULL for a missing member that no slot has the name of. */
 struct slot *world_slot_of(struct world *world, const struct member_status *member);
+/* True if the disk has a superblock of the world's array. */
+bool world_labels(const struct world *world, struct disk *disk);
 
 /* Whether faults excuse the failure of a request, and of a command. */
 bool world_excuses_request(const struct world_volume *volume);
