@@ -82,6 +82,8 @@ struct array {
 member_set array_members_in(const struct array *array, enum member_state state);
 /* Those that have the whole journal. */
 member_set array_complete_members(const struct array *array);
+/* The same by another superblock, such as one that is being published. */
+member_set array_complete_members_of(const struct superblock *superblock);
 /* For a member that returns with this superblock: it may be an old copy of itself. */
 void array_doubt_since(struct array *array, const struct superblock *found);
 void array_set_state(struct array *array, uint32_t member, enum member_state state);

@@ -52,9 +52,19 @@ member_set array_members_in(const struct array *array, enum member_state state)
     return members;
 }
 
+member_set array_complete_members_of(const struct superblock *superblock)
+{
+    member_set members = 0;
+    for (uint32_t i = 0; i < MAX_MEMBERS; i++) {
+        if (superblock_member_is_complete(&superblock->members[i]))
+            members |= member_bit(i);
+    }
+    return members;
+}
+
 member_set array_complete_members(const struct array *array)
 {
-    return array_members_in(array, MEMBER_ONLINE) | array_members_in(array, MEMBER_LEAVING);
+    return array_complete_members_of(&array->superblock);
 }
 
 void array_touch(struct array *array)

@@ -185,8 +185,7 @@ static bool went_on_without(const struct offer *offer, const struct superblock *
     if (theirs->token != mine->token ||
         (theirs->state != MEMBER_OUT && theirs->state != MEMBER_RETIRED))
         return false;
-    return offer->superblock.epoch >= mine->joined_epoch &&
-           (mine->state == MEMBER_ONLINE || mine->state == MEMBER_LEAVING);
+    return offer->superblock.epoch >= mine->joined_epoch && superblock_member_is_complete(mine);
 }
 
 /* Any device of the newest epoch may be the witness: the others may have joined it later. */

@@ -58,17 +58,12 @@ static void write_copies(struct array *array, member_set members, struct superbl
  * a later one than they do. */
 static void write_superblock(struct array *array, struct superblock *superblock, uint8_t *blocks)
 {
-    member_set complete = 0;
-
     /* The copy that was read as the newer one may still be only in the device's cache. */
     if (!array->found_copies_flushed)
         array_write_and_flush(array, NULL, 0);
     array->found_copies_flushed = true;
 
-    for (uint32_t member = 0; member < MAX_MEMBERS; member++) {
-        enum member_state state = superblock->members[member].state;
-        complete |= state == MEMBER_ONLINE || state == MEMBER_LEAVING ? member_bit(member) : 0;
-    }
+    member_set complete = array_complete_members_of(superblock);
     write_copies(array, complete & array->readable, superblock, blocks);
 
     member_set readable = array->readable;

@@ -28,6 +28,11 @@ void superblock_member_name(const struct member_record *member, char name[MEMBER
         (void)snprintf(name, MEMBER_NAME_BYTES, "ssd%u", member->number);
 }
 
+bool superblock_member_is_complete(const struct member_record *member)
+{
+    return member->state == MEMBER_ONLINE || member->state == MEMBER_LEAVING;
+}
+
 bool superblock_is_newer(const struct superblock *a, const struct superblock *b)
 {
     return a->epoch != b->epoch ? a->epoch > b->epoch : a->generation > b->generation;

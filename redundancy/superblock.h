@@ -87,6 +87,8 @@ static inline uint64_t superblock_data_offset(const struct superblock *superbloc
 /* How many whole chunks fit on a device. */
 uint32_t superblock_chunks_on(const struct superblock *superblock, uint64_t size_bytes);
 void superblock_member_name(const struct member_record *member, char name[MEMBER_NAME_BYTES]);
+/* True if it holds the whole journal: it is online or leaving. */
+bool superblock_member_is_complete(const struct member_record *member);
 bool superblock_is_newer(const struct superblock *a, const struct superblock *b);
 
 /* `cipher` is NULL for an array that is not encrypted. */

@@ -3,9 +3,10 @@
  * UUID.facts holds an array's `struct array_facts`, on which safety depends. UUID.notes holds what
  * only helps, so a server runs without it:
  *
- *   array, exact, volumes   as abandon_array() reports them; a volume also has its backend's
- * identity noted_at_ns             when, since 1970 listed                  the paths in ssd= at
- * the last start joined, retired         the paths that commands added and removed
+ *   array, exact, volumes   as abandon_array() reports them, plus each backend's identity
+ *   noted_at_ns             when, since 1970
+ *   listed                  the paths in ssd= at the last start
+ *   joined, retired         the paths that commands added and removed
  *
  * Saves of one file must not overlap.
  */

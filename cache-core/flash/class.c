@@ -145,7 +145,7 @@ uint32_t container_lost_strips(const struct cache *cache, const struct container
     return strips;
 }
 
-void container_mark_lost(struct cache *cache, const struct container *container)
+static void container_mark_lost(struct cache *cache, const struct container *container)
 {
     uint32_t strips =
         container->dirty > container->lost ? container_unreadable_strips(cache, container) : 0;

@@ -34,9 +34,7 @@ void containers_settle(struct cache *cache);
 
 /* The strips that are neither staged nor readable from the members, a bit for each. */
 uint32_t container_unreadable_strips(const struct cache *cache, const struct container *container);
-/* Marks the dirty blocks of those strips as lost. */
-void container_mark_lost(struct cache *cache, const struct container *container);
-/* The same for every container, if the members have changed since the last call. */
+/* Marks the dirty blocks of all such strips as lost, if the members changed since the last call. */
 void containers_mark_lost(struct cache *cache);
 /* The strips with a client's data that is marked as lost, a bit for each. */
 uint32_t container_lost_strips(const struct cache *cache, const struct container *container);
