@@ -130,8 +130,11 @@ static void check_run(struct strip_image *image, uint32_t first, uint32_t end, c
         image->source_was_wrong = true;
         if (unread[row])
             memset(bytes, 0, BLOCK_BYTES);
-        if (image->states[row] != ROW_UNUSED && !recover_row(image, row, source))
-            image->states[row] = ROW_LOST;
+        if (image->states[row] == ROW_UNUSED || recover_row(image, row, source))
+            continue;
+        image->states[row] = ROW_LOST;
+        if (unread[row])
+            codec_spoil(image->cache, &image->entries[row], bytes);
     }
 }
 

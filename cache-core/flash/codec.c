@@ -1,6 +1,7 @@
 #include "cache-core/flash/codec.h"
 
 #include <endian.h>
+#include <string.h>
 
 #include "common/checksum.h"
 
@@ -39,6 +40,12 @@ bool codec_verify(struct cache *cache, const struct entry *entry, const uint8_t 
         return true;
     return cache->cipher ? unseal(cache, entry, stored, plain)
                          : checksum_block(stored) == entry->check;
+}
+
+void codec_spoil(struct cache *cache, const struct entry *entry, uint8_t *stored)
+{
+    memset(stored, 0, BLOCK_BYTES);
+    stored[0] = codec_verify(cache, entry, stored);
 }
 
 bool codec_open(struct cache *cache, const struct entry *entry, uint8_t *bytes)

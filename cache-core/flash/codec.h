@@ -16,5 +16,7 @@ void codec_store(struct cache *cache, block_key_t key, const uint8_t *plain, uin
 
 /* True if these stored bytes are the entry's block. */
 bool codec_verify(struct cache *cache, const struct entry *entry, const uint8_t *stored);
-/* Verifies them and turns them into plain ones. On failure they are undefined. */
+/* Fills in for a lost block with bytes that fail its check, which zeros need not do. */
+void codec_spoil(struct cache *cache, const struct entry *entry, uint8_t *stored);
+/* Verifies stored bytes and turns them into plain ones. On failure they are undefined. */
 bool codec_open(struct cache *cache, const struct entry *entry, uint8_t *bytes);

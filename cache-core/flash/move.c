@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "cache-core/flash/append.h"
+#include "cache-core/flash/codec.h"
 #include "cache-core/flash/load.h"
 #include "cache-core/volume/tags.h"
 #include "common/scratch.h"
@@ -70,7 +71,6 @@ static int load_batch(struct cache *cache, struct batch *batch, uint8_t *data, b
     return 0;
 }
 
-/* A lost block moves as zeros that fail its check, so that it stays lost. */
 static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
 {
     SCRATCH_SCOPE(data, BATCH_BLOCKS * BLOCK_BYTES);
@@ -88,7 +88,7 @@ static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
         if (!loaded[i] && !dirty)
             continue;
         if (!loaded[i])
-            memset(bytes, 0, BLOCK_BYTES);
+            codec_spoil(cache, &batch->entries[i], bytes);
         batch->blocks[i].stored.bytes = bytes;
         int err = append_blocks(cache, &append, &batch->blocks[i], 1);
         if (err && dirty)

@@ -278,6 +278,50 @@ static void a_change_of_class_keeps_the_parity_of_a_lost_block(void **state)
     world_destroy(world);
 }
 
+/* The first block of the data holds zeros, and its only copy cannot be read. */
+static struct world *serve_with_lost_zeros(void)
+{
+    static const uint8_t zeros[BLOCK_BYTES];
+    struct world *world = serve_protected_by(1, (struct protection){1, 0});
+    struct device *device = engine_volume_device(world->volumes->handle);
+
+    assert_int_equal(device_write(device, zeros, BLOCK_BYTES, data.offset), 0);
+    stop(world);
+    world_start(world);
+    hide_chunks(world, 0);
+    assert_true(member_add(world));
+    return world;
+}
+
+static void assert_first_block_lost(struct world *world)
+{
+    struct device *device = engine_volume_device(world->volumes->handle);
+    uint8_t block[BLOCK_BYTES];
+
+    settle(world);
+    assert_int_equal(device_read(device, block, BLOCK_BYTES, data.offset), -EIO);
+    world_destroy(world);
+}
+
+static void a_lost_block_stays_lost_when_it_is_moved(void **state)
+{
+    struct world *world = serve_with_lost_zeros();
+
+    (void)state;
+    tag_range(world->volumes, data, CLASS_METADATA);
+    assert_first_block_lost(world);
+}
+
+static void a_lost_block_stays_lost_in_a_new_copy(void **state)
+{
+    struct world *world = serve_with_lost_zeros();
+
+    (void)state;
+    world->options.classes[CLASS_DIRTY] = (struct protection){2, 0};
+    assert_int_equal(engine_set_options(world->engine, &world->options, NULL), 0);
+    assert_first_block_lost(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -293,6 +337,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(remove_refuses_just_after_another_bad_copy_has_returned),
         cmocka_unit_test(the_neighbours_of_a_lost_block_are_destaged_when_they_lose_a_copy),
         cmocka_unit_test(a_change_of_class_keeps_the_parity_of_a_lost_block),
+        cmocka_unit_test(a_lost_block_stays_lost_when_it_is_moved),
+        cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
     };
 
     cases_start(argc, argv);
