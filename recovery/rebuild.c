@@ -5,6 +5,7 @@
 #include "cache-core/flash/class.h"
 #include "cache-core/flash/index.h"
 #include "cache-core/journal/commit.h"
+#include "cache-core/volume/destage.h"
 #include "recovery/lost.h"
 #include "recovery/restore.h"
 #include "recovery/standby.h"
@@ -62,7 +63,7 @@ struct diagnosis rebuild_diagnose(struct cache *cache, const struct container *c
         return diagnosis;
     if (container->state == CONTAINER_OPEN) {
         diagnosis.restore = diagnosis.damaged =
-            misplaced || (container->dirty && lacks_tolerance(cache, container));
+            misplaced || doubted || (container->dirty && lacks_tolerance(cache, container));
         return diagnosis;
     }
     uint32_t unreadable = container_unreadable_strips(cache, container);
@@ -287,7 +288,8 @@ int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, voi
     rebuild->waiters++;
     while (!err && !done(engine, context)) {
         cache->survey_wanted = true;
-        while (!(err = cache_check_cancel(cache, cancel)) && rebuild_step(engine))
+        while (!(err = cache_check_cancel(cache, cancel)) &&
+               (rebuild_step(engine) || (rebuild->stalled && destage_step(cache))))
             continue;
         if (!err && commit_all(cache))
             err = -ENODEV;

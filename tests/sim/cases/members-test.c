@@ -306,6 +306,42 @@ static void an_array_that_another_host_served_last_is_not_voided(void **state)
     world_destroy(world);
 }
 
+/* The doubt in a member that has returned covers the round that is open then. */
+static void writes_just_after_a_return_end_up_with_their_full_tolerance(void **state)
+{
+    struct shape shape = lazy_shape(3);
+    struct world *world = serve(&shape);
+
+    (void)state;
+    lose_disk(world, 0);
+    write_and_flush(world->volumes, data);
+    assert_true(member_bring_back(world, &world->slots[0]));
+    write_blocks(world->volumes, (struct range){0, BLOCK_BYTES});
+    assert_true(member_wait_whole(world));
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 2);
+    world_destroy(world);
+}
+
+static void replace_destages_what_the_new_ssd_has_no_room_for(void **state)
+{
+    const struct range most = {0, 2 * MIB};
+    struct shape shape = lazy_shape(1);
+
+    (void)state;
+    shape.options.dirty_limit_percent = 90;
+    shape.journal_bytes = MIB;
+    shape.ssd_bytes[0] = 8 * MIB;
+    shape.volumes[0].size_bytes = most.size_bytes;
+    struct world *world = serve(&shape);
+    struct slot *heir = world_new_ssd(world, 2560 * KIB);
+
+    write_and_flush(world->volumes, most);
+    assert_int_equal(status_of(world).dirty_bytes, most.size_bytes);
+    assert_int_equal(engine_replace(world->engine, "ssd0", &heir->disk->device, NULL, NULL), 0);
+    assert_int_equal(read_blocks(world->volumes, most), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -322,6 +358,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(the_last_complete_member_is_never_retired),
         cmocka_unit_test(ssds_that_were_served_apart_are_refused_whichever_is_listed_first),
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
+        cmocka_unit_test(writes_just_after_a_return_end_up_with_their_full_tolerance),
+        cmocka_unit_test(replace_destages_what_the_new_ssd_has_no_room_for),
     };
 
     cases_start(argc, argv);
