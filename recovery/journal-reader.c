@@ -109,14 +109,15 @@ static const uint8_t *read_page(struct journal_reader *reader, uint64_t page, ui
     return payload;
 }
 
-/* A page that does not decode may be the end of the journal. One that gives only errors may not. */
+/* A page that does not decode may be the end of the journal. One that gives only errors may not.
+ * A member that gave an error may have the one good copy, so it is asked again. */
 static const uint8_t *insist_on_page(struct journal_reader *reader, uint64_t page,
                                      struct page_header *header, bool *unreadable)
 {
     for (uint32_t attempt = 0; attempt < READ_ATTEMPTS; attempt++) {
         const uint8_t *payload = read_page(reader, page, WINDOW_PAGES, header);
         *unreadable = !payload && !(reader->answered & reader->complete);
-        if (!*unreadable)
+        if (payload || !(reader->complete & ~reader->answered))
             return payload;
     }
     return NULL;

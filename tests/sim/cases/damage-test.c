@@ -91,6 +91,35 @@ static void a_last_journal_page_that_cannot_be_read_is_not_taken_for_the_end(voi
     }
 }
 
+static void mend_after_two_errors(void *argument)
+{
+    struct disk *disk = argument;
+
+    while (disk->errors < 2)
+        scheduler_sleep(NS_PER_US);
+    disk->faults = (struct disk_faults){0};
+}
+
+static void a_damaged_last_page_is_asked_for_again_where_it_gave_an_error(void **state)
+{
+    (void)state;
+    for (uint32_t damaged = 0; damaged < 2; damaged++) {
+        struct shape shape = lazy_shape(2);
+        struct world *world = serve(&shape);
+        struct disk *flaky = world->slots[1 - damaged].disk;
+        struct task_group menders = {0};
+        uint64_t offset = commit_often(world, COMMITS - 1);
+
+        cut_power(world);
+        disk_corrupt(world->slots[damaged].disk, 1, offset);
+        flaky->faults = (struct disk_faults){.bad_offset = offset, .bad_bytes = 1};
+        scheduler_spawn(&menders, "mender", mend_after_two_errors, flaky);
+        run_last_life(world);
+        scheduler_join(&menders);
+        world_destroy(world);
+    }
+}
+
 static void salvage_keeps_what_follows_the_damage(void **state)
 {
     struct shape shape = lazy_shape(1);
@@ -315,6 +344,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(journal_damage_on_all_but_one_ssd_is_repaired),
         cmocka_unit_test(journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off),
         cmocka_unit_test(a_last_journal_page_that_cannot_be_read_is_not_taken_for_the_end),
+        cmocka_unit_test(a_damaged_last_page_is_asked_for_again_where_it_gave_an_error),
         cmocka_unit_test(salvage_keeps_what_follows_the_damage),
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_superblocks),
         cmocka_unit_test(salvage_trusts_no_deltas),
