@@ -23,6 +23,8 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
+$(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push
+
 sim-programs: $(SIMULATE) $(SIM_CASES)
 
 test-sim: test-sim-random test-sim-seeds test-sim-sweep test-sim-cases ## simulate 5,000 crashes, and sweep power cuts

@@ -1,0 +1,73 @@
+/* Flash or memory runs short. */
+#include <errno.h>
+
+#include "cache-core/flash/container.h"
+#include "cache-core/volume/order.h"
+#include "recovery/engine-internal.h"
+#include "tests/sim/cases/steps.h"
+
+static uint32_t pushes_left = UINT32_MAX;
+
+int __real_order_push(struct order *order, slot_t slot, uint64_t now_ns);
+int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns);
+
+int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns)
+{
+    return pushes_left-- ? __real_order_push(order, slot, now_ns) : -ENOMEM;
+}
+
+static void a_change_of_mode_that_finds_no_memory_changes_nothing(void **state)
+{
+    const struct range data = {0, 128 * KIB};
+    struct shape shape = lazy_shape(2);
+    struct world *world = serve(&shape);
+    struct volume_options ordered = world->volumes->options;
+
+    (void)state;
+    write_and_flush(world->volumes, data);
+    ordered.mode = MODE_ORDERED;
+    pushes_left = 5;
+    assert_int_equal(engine_set_volume_options(world->volumes->handle, &ordered, NULL), -ENOMEM);
+    assert_int_equal(volume_status_of(world->volumes).options.mode, MODE_WRITEBACK);
+
+    write_and_flush(world->volumes, (struct range){0, 16 * KIB});
+    cut_power(world);
+    run_last_life(world);
+    world_destroy(world);
+}
+
+/* Each container keeps one dirty block of three, which is too many for the policy to choose it. */
+static void a_large_array_of_partly_dirty_containers_is_compacted(void **state)
+{
+    const struct range overwritten = {0, 2 * BLOCK_BYTES};
+    const struct range kept = {overwritten.size_bytes, 6000 * BLOCK_BYTES};
+    struct shape shape = lazy_shape(1);
+
+    (void)state;
+    shape.ssd_bytes[0] = 80 * MIB;
+    shape.journal_bytes = 4 * MIB;
+    shape.options.dirty_limit_percent = 90;
+    shape.volumes[0].size_bytes = kept.offset + kept.size_bytes;
+    struct world *world = serve(&shape);
+
+    for (uint64_t done = 0; done < kept.size_bytes; done += BLOCK_BYTES) {
+        write_blocks(world->volumes, (struct range){kept.offset + done, BLOCK_BYTES});
+        write_and_flush(world->volumes, overwritten);
+    }
+    assert_true(containers_end(world->engine->cache) > 4096);
+    assert_int_equal(status_of(world).dirty_bytes, shape.volumes[0].size_bytes);
+    cut_power(world);
+    run_last_life(world);
+    world_destroy(world);
+}
+
+int main(int argc, char **argv)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
+        cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
+    };
+
+    cases_start(argc, argv);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
