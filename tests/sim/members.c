@@ -27,10 +27,7 @@ static bool any_harmed(struct world *world)
 /* Unlike a client's request, these commands may fail because of an SSD, or for lack of room. */
 static bool end(struct world *world, const char *what, int err, const struct error *error)
 {
-    /* A replacement that has joined reports the lack of room, and goes on in the background. */
-    bool lacks_room = err == -ENOSPC || (err == -EINPROGRESS && strstr(error->text, "no room"));
-
-    if (lacks_room || (err && any_harmed(world))) {
+    if (err == -ENOSPC || (err && any_harmed(world))) {
         scheduler_watch(NULL);
         TRACE("%s: %s", what, error->text);
         return false;
