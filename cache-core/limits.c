@@ -3,11 +3,6 @@
 #include "cache-core/cache.h"
 #include "redundancy/layout.h"
 
-static uint32_t tolerance(struct protection protection)
-{
-    return protection.copies - 1U + protection.parity;
-}
-
 static void limit_protection(struct cache *cache)
 {
     const struct topology *topology = &cache->topology;
@@ -17,11 +12,11 @@ static void limit_protection(struct cache *cache)
     struct topology whole = *topology;
     whole.placeable |= topology->out;
     struct limits *limits = &cache->limits;
-    limits->dirty_tolerance = tolerance(given);
-    limits->underprotected =
-        tolerance(given) < tolerance(topology_protection(&whole, wanted, CLASS_DIRTY));
+    limits->dirty_tolerance = protection_tolerance(given);
+    limits->underprotected = protection_tolerance(given) <
+                             protection_tolerance(topology_protection(&whole, wanted, CLASS_DIRTY));
     limits->write_through =
-        limits->underprotected && !tolerance(given) && (topology->out & topology->log);
+        limits->underprotected && !protection_tolerance(given) && (topology->out & topology->log);
 
     uint64_t chunks = topology_capacity_chunks(topology, given.copies);
     if (given.parity)

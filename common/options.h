@@ -29,6 +29,12 @@ struct protection {
     uint8_t parity;
 };
 
+/* How many failure domains may be lost. */
+static inline uint32_t protection_tolerance(struct protection protection)
+{
+    return protection.copies - 1U + protection.parity;
+}
+
 enum eviction {
     EVICTION_ADAPTIVE,
     EVICTION_PANNIER,

@@ -221,11 +221,8 @@ static void flush_inherited_writes(struct volume *volume)
     bool excused = volume->engine->follows_a_cut && !volume->backend.change_count;
 
     (void)backend_flush(volume, volume->backend.failures);
-    if (excused && volume->record.owes_an_error) {
-        commit_make_room(volume->cache);
-        volume->record.owes_an_error = false;
-        record_volume(volume->cache, &volume->record);
-    }
+    if (excused)
+        backend_excuse_loss(volume);
 }
 
 static int check_contents(struct attachment *attachment)

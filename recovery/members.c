@@ -66,8 +66,8 @@ int members_check_changeable(struct engine *engine, struct error *error)
         return 0;
     return error_set(error, EIO,
                      "no SSD is left, and they hold dirty data or state-dir= cannot be written; "
-                     "restart the server with them, or give "
-                     "the data up with `larder lost --accept` first");
+                     "restart the server with them, or give the data up with "
+                     "`larder lost --accept` first");
 }
 
 static int check_growth(const struct engine *engine, const struct device *device,

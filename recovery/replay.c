@@ -256,8 +256,8 @@ static int explain(int err, struct error *error)
     if (err == -EBADMSG)
         return error_set(error, EBADMSG,
                          "the journal is damaged or unreadable on every SSD given; list the "
-                         "array's other SSDs, or "
-                         "pass salvage=true to keep what is left, which may bring older data back");
+                         "array's other SSDs, or pass salvage=true to keep what is left, which may "
+                         "bring older data back");
     return err ? error_set(error, -err, "cannot replay the journal: %s", strerror(-err)) : 0;
 }
 

@@ -105,6 +105,7 @@ static void take_spare(struct engine *engine, int member)
     struct device *spare = engine->spares[0];
     struct error error;
 
+    /* Asked apart, because the same codes from the spare itself would rule it out. */
     if (member_check_room(engine, spare, member, &error)) {
         postpone_spare(engine, &error);
         return;

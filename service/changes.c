@@ -172,6 +172,7 @@ void changes_restore(struct server *server)
         log_line(LOG_LEVEL_WARNING, "cannot move %s/" CHANGES_NAME ": %s", server->run_dir.path,
                  strerror(-err));
 
+    /* The hand-over may have put another file in its place. */
     JSON_SCOPE(old) = load(server);
     if (old && strcmp(json_text_at(old, "array"), array) == 0)
         restore(server, old);

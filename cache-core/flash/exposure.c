@@ -4,9 +4,8 @@
 
 void exposure_note(struct cache *cache, const struct container *container, uint32_t position)
 {
-    const struct topology *topology = &cache->topology;
     const struct layout *layout = container->layout;
-    member_set trusted = topology->readable & ~topology_doubted(topology, layout->round);
+    member_set trusted = topology_trusted(&cache->topology, layout->round);
     int tolerance = layout_strip_tolerance(layout, position, trusted);
     uint32_t failures = tolerance < 0 ? 0 : min_u32((uint32_t)tolerance, MAX_MEMBERS - 1);
 

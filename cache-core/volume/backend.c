@@ -160,6 +160,12 @@ int backend_flush_for_client(struct volume *volume)
     return err;
 }
 
+void backend_excuse_loss(struct volume *volume)
+{
+    if (volume->record.owes_an_error)
+        set_owed(volume, false);
+}
+
 int backend_report_loss(struct volume *volume, uint64_t reports)
 {
     if (volume->record.owes_an_error) {

@@ -24,6 +24,8 @@ int backend_flush_for_client(struct volume *volume);
 /* The last step of a client's flush, which began when `backend.loss_reports` was `reports`. Gives
  * -EIO if direct changes were lost: to the first flush that ends, and to all that overlap it. */
 int backend_report_loss(struct volume *volume, uint64_t reports);
+/* No client is to be told of the changes that have been lost so far. */
+void backend_excuse_loss(struct volume *volume);
 /* Drops the clean blocks where the backend has unflushed changes. */
 void backend_distrust_intents(struct volume *volume);
 

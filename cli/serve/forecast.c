@@ -102,7 +102,7 @@ static json_t *describe_class(const struct layout *layout, const struct cache_op
     *cost = flash_per_byte(layout, given, data_class);
     return json_pack("{si ss ss si}", "class", data_class, "setting", protection_text(wanted).text,
                      "protection", protection_text(given).text, "tolerated_failures",
-                     given.copies - 1 + given.parity);
+                     (int)protection_tolerance(given));
 }
 
 static void add_space(json_t *array, const struct cache_options *options, uint64_t flash_bytes,
