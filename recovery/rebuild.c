@@ -44,7 +44,7 @@ static bool lacks_tolerance(const struct cache *cache, const struct container *c
 
     for (uint32_t i = 0; i < layout->strips; i++) {
         if (layout->copies[i] && layout_strip_tolerance(layout, i, cache->topology.placeable) <
-                                     due.copies - 1 + due.parity)
+                                     (int)protection_tolerance(due))
             return true;
     }
     return false;
@@ -54,7 +54,7 @@ struct diagnosis rebuild_diagnose(struct cache *cache, const struct container *c
 {
     const struct topology *topology = &cache->topology;
     member_set members = layout_members(container->layout);
-    bool doubted = members & topology_doubted(topology, container->layout->round);
+    bool doubted = container_is_in_doubt(cache, container);
     bool misplaced = members & ~topology->placeable;
     struct diagnosis diagnosis = {0};
     union layout_draft draft;
@@ -98,9 +98,7 @@ static void survey_container(void *context, struct container *container)
     /* A lost block holds the absent chunks in place, so only destage can protect its neighbours. */
     cache->cramped |= container->lost && (members & cache->topology.out);
     if (!diagnosis.restore && !diagnosis.refetch) {
-        rebuild->incomplete |=
-            container->occupied &&
-            (members & topology_doubted(&cache->topology, container->layout->round));
+        rebuild->incomplete |= container->occupied && container_is_in_doubt(cache, container);
         if (container->state == CONTAINER_SEALED &&
             (!container->occupied || container_shortfall(cache, container, &draft)))
             container_note_change(cache, container);
@@ -152,7 +150,7 @@ static void survey(struct engine *engine)
 
     struct protection dirty =
         topology_protection(&cache->topology, cache->options.classes[CLASS_DIRTY], CLASS_DIRTY);
-    array_allow_expulsion(cache->array, dirty.copies + dirty.parity > 1 && !rebuild->dirty_at_risk);
+    array_allow_expulsion(cache->array, protection_tolerance(dirty) && !rebuild->dirty_at_risk);
     if (!rebuild->work.count)
         rebuild->refetch_since_ns = 0;
     if (!rebuild->work.count && !rebuild->incomplete && has_doubts(&cache->topology) &&

@@ -366,7 +366,7 @@ static int restore_drafted(struct restore *restore)
     restore->readable = cache->topology.readable;
     restore->doubted = topology_doubted(&cache->topology, restore->old->round);
     restore->verify = restore->request->verify ||
-                      (restore->doubted & layout_members(restore->old)) ||
+                      container_is_in_doubt(cache, restore->container) ||
                       container_is_giving_up_dirty_copy(cache, restore->container);
     choose_strips(restore);
 
@@ -383,12 +383,18 @@ static int restore_drafted(struct restore *restore)
     if (!err && restore->loaded && (restore->mended || draft_differs(restore)) &&
         !cache->read_only && !restore->request->at_start)
         err = commit_flush_members(cache) ? -EAGAIN : 0;
+    /* A block that was found meanwhile is in the images, or is about to be marked as lost again. */
+    bool was_suspect = restore->container->suspect;
+    restore->container->suspect &= !restore->verify;
     if (!err && (restore->request->at_start || array_version(cache->array) == version))
         note_rows(restore);
     commit_make_room(cache);
     if (!err && (array_version(cache->array) != version || array_lapses(cache->array) != lapses))
         err = -EAGAIN;
-    return err || restore->request->at_start ? err : record_result(restore);
+    if (!err && !restore->request->at_start)
+        err = record_result(restore);
+    restore->container->suspect |= err && was_suspect;
+    return err;
 }
 
 int restore_container(struct cache *cache, struct container *container,

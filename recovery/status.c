@@ -33,8 +33,7 @@ static void tally_container(void *context, struct container *container)
     const struct layout *layout = container->layout;
     struct class_status *class = &tally->census.classes[container_class(container)];
     struct diagnosis diagnosis = rebuild_diagnose(cache, container);
-    member_set trusted =
-        cache->topology.readable & ~topology_doubted(&cache->topology, layout->round);
+    member_set trusted = topology_trusted(&cache->topology, layout->round);
     uint64_t size_bytes = (uint64_t)(container->occupied - container->lost) * BLOCK_BYTES;
     uint64_t strip_bytes = cache->geometry.rows * BLOCK_BYTES;
     uint64_t extra_chunks =
@@ -44,7 +43,7 @@ static void tally_container(void *context, struct container *container)
         return;
     uint32_t live = container_live_strips(cache, container);
     for (uint32_t i = 0; i < layout->strips; i++) {
-        int tolerance = layout_strip_tolerance(layout, i, trusted);
+        int tolerance = container->suspect ? 0 : layout_strip_tolerance(layout, i, trusted);
         extra_chunks += minus_u64((uint64_t)__builtin_popcount(layout_strip_members(layout, i) &
                                                                cache->topology.readable),
                                   1);
@@ -89,7 +88,7 @@ static void take_census(struct cache *cache, struct census *census)
         struct protection given =
             topology_protection(&cache->topology, cache->options.classes[data_class], data_class);
         tally.census.classes[data_class] = (struct class_status){
-            .protection = given, .tolerated_failures = given.copies - 1U + given.parity};
+            .protection = given, .tolerated_failures = protection_tolerance(given)};
     }
     tally_metadata(cache, &tally.census.classes[CLASS_METADATA]);
     containers_visit(cache, containers_end(cache), tally_container, &tally);

@@ -74,6 +74,13 @@ bool block_is_still(const struct cache *cache, const struct entry *entry, struct
     return now->flags && now->key == entry->key && now->check == entry->check;
 }
 
+static void note_found(struct cache *cache, const struct entry *entry)
+{
+    cache->volumes[key_volume(entry->key)]->found_blocks++;
+    slot_container(cache, entry->slot)->suspect = true;
+    cache->survey_wanted = true;
+}
+
 void block_set(struct cache *cache, const struct entry *entry)
 {
     struct entry old = index_get(cache->index, entry->slot);
@@ -88,7 +95,7 @@ void block_set(struct cache *cache, const struct entry *entry)
         exposure_note(cache, slot_container(cache, old.slot),
                       strip_at(cache, slot_strip(cache, old.slot))->position);
     if ((old.flags & ENTRY_LOST) && (entry->flags & (ENTRY_DIRTY | ENTRY_LOST)) == ENTRY_DIRTY)
-        cache->volumes[key_volume(entry->key)]->found_blocks++;
+        note_found(cache, entry);
     follow_container(cache, slot_container(cache, entry->slot));
 }
 

@@ -52,9 +52,8 @@ enum data_class container_protected_as(const struct cache *cache, const struct c
     bool dirty = container->dirty || (container->state == CONTAINER_OPEN &&
                                       stream_kinds[container->stream].takes_dirty);
 
-    if (dirty && (data_class > CLASS_DIRTY ||
-                  classes[CLASS_DIRTY].copies + classes[CLASS_DIRTY].parity >
-                      classes[CLASS_METADATA].copies + classes[CLASS_METADATA].parity))
+    if (dirty && (data_class > CLASS_DIRTY || protection_tolerance(classes[CLASS_DIRTY]) >
+                                                  protection_tolerance(classes[CLASS_METADATA])))
         return CLASS_DIRTY;
     return data_class;
 }
@@ -62,6 +61,13 @@ enum data_class container_protected_as(const struct cache *cache, const struct c
 bool container_is_giving_up_dirty_copy(const struct cache *cache, const struct container *container)
 {
     return container->dirty && (layout_members(container->layout) & cache->topology.leaving);
+}
+
+bool container_is_in_doubt(const struct cache *cache, const struct container *container)
+{
+    const struct layout *layout = container->layout;
+    return container->suspect ||
+           (layout_members(layout) & topology_doubted(&cache->topology, layout->round));
 }
 
 enum shortfall container_shortfall(struct cache *cache, const struct container *container,
@@ -99,9 +105,7 @@ static void settle(struct cache *cache, struct container *container)
         return;
     }
     enum shortfall shortfall = container_shortfall(cache, container, &draft);
-    /* A copy that is in doubt must be verified before the others go. */
-    member_set doubted = topology_doubted(&cache->topology, container->layout->round);
-    if (shortfall == SHORTFALL_CHUNKS || (doubted & layout_members(container->layout)))
+    if (shortfall == SHORTFALL_CHUNKS || container_is_in_doubt(cache, container))
         cache->survey_wanted = true;
     else if (shortfall == SHORTFALL_SURPLUS &&
              !container_set_layout(cache, container, &draft.layout))

@@ -19,6 +19,9 @@ enum data_class container_protected_as(const struct cache *cache,
 bool container_is_giving_up_dirty_copy(const struct cache *cache,
                                        const struct container *container);
 
+/* Some of its chunks may be wrong, so it must be verified before it gives up any. */
+bool container_is_in_doubt(const struct cache *cache, const struct container *container);
+
 enum shortfall {
     SHORTFALL_NONE,
     SHORTFALL_SURPLUS, /* it has chunks that it does not need */

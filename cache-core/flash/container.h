@@ -60,6 +60,7 @@ struct container {
     bool hot;       /* in class 2 for how much it is read */
     bool busy;      /* one thread is reclaiming or restoring it, and it alone changes the layout */
     bool changed;   /* it waits for containers_settle() */
+    bool suspect;   /* a lost block has been found, which chunks made meanwhile do not have */
 };
 
 #define NO_BUFFER UINT16_MAX

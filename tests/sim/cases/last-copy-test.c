@@ -322,6 +322,24 @@ static void a_lost_block_stays_lost_in_a_new_copy(void **state)
     assert_first_block_lost(world);
 }
 
+static void blocks_that_are_found_again_get_into_the_copies_made_without_them(void **state)
+{
+    struct world *world = serve_protected_by(1, (struct protection){2, 0});
+
+    (void)state;
+    hide_chunks(world, 0);
+    assert_true(member_add(world));
+    settle(world);
+    assert_int_equal(status_of(world).lost_bytes, data.size_bytes);
+
+    show_chunks(world, 0);
+    assert_int_equal(audit_lost(world->volumes), 0);
+    assert_true(member_wait_whole(world));
+    lose_disk(world, 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -339,6 +357,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_change_of_class_keeps_the_parity_of_a_lost_block),
         cmocka_unit_test(a_lost_block_stays_lost_when_it_is_moved),
         cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
+        cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
     };
 
     cases_start(argc, argv);
