@@ -114,3 +114,29 @@ void crash_at_every_write(enum crash_kind kind, struct rig *(*prepare)(void),
     }
     assert_true(write > 5);
 }
+
+struct range quarter_of(uint64_t block)
+{
+    return (struct range){block * BLOCK_BYTES + KIB, KIB};
+}
+
+void change_blocks(struct rig *rig, uint64_t first, uint64_t count)
+{
+    for (uint64_t block = first; block < first + count; block++)
+        assert_int_equal(rig_change(rig, quarter_of(block)), 0);
+}
+
+struct rig *serve_stale(uint32_t level)
+{
+    struct rig *rig = serve(usual_shape(level, AMPLE_PAGES));
+
+    change_blocks(rig, 0, 4 * rig->device->stripe_bytes / BLOCK_BYTES);
+    assert_int_equal(delta_status(rig->delta).stale_stripes, 4);
+    return rig;
+}
+
+void assert_whole(struct rig *rig)
+{
+    rig_start(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+}

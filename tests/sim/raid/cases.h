@@ -11,16 +11,25 @@
 #include "redundancy/raid/keeper.h"
 #include "tests/sim/raid/rig.h"
 
+enum {
+    AMPLE_PAGES = 1000
+};
+
 void cases_start(const char *program);
 
 /* Five members with chunks of 64 KiB and 16 stripes. `budget_pages` is 0 for no delta layer. */
 struct rig_shape usual_shape(uint32_t level, uint64_t budget_pages);
 struct rig *serve(struct rig_shape shape);
+/* With a delta layer, and the first four stripes stale in every column. */
+struct rig *serve_stale(uint32_t level);
 void restart(struct rig *rig);
 void lose_member(struct rig *rig, uint32_t index);
 void rebuild(struct rig *rig, uint32_t index);
 
 struct range blocks(uint64_t first, uint64_t count);
+struct range quarter_of(uint64_t block);
+/* Changes a quarter of each. */
+void change_blocks(struct rig *rig, uint64_t first, uint64_t count);
 /* Of a block of the RAID. */
 uint32_t member_of(struct rig *rig, uint64_t block);
 uint64_t member_offset_of(struct rig *rig, uint64_t block);
@@ -35,6 +44,8 @@ struct traffic traffic_since(struct rig *rig, struct traffic before);
 
 /* Requires an error with `words` in it, and no write to any member. */
 void assert_open_refused(struct rig *rig, const char *words);
+/* Starts the rig, and requires that every block reads. */
+void assert_whole(struct rig *rig);
 /* Requires that a scrub finds nothing to repair. */
 void assert_parity_right(struct rig *rig);
 
