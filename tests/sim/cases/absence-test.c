@@ -10,8 +10,7 @@ static const struct range elsewhere = {512 * KIB, BLOCK_BYTES};
 
 static struct world *serve_with_stale_ssd0(void)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     write_and_flush(world->volumes, data);
     lose_disk(world, 0);
@@ -96,8 +95,7 @@ static void a_lost_block_is_healed_by_writing_it(void **state)
 
 static struct world *serve_until_every_ssd_fails(bool drained)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     write_and_flush(world->volumes, data);
     if (drained)
@@ -226,8 +224,7 @@ static void remove_refuses_the_only_home_of_absent_dirty_data(void **state)
 
 static void a_spare_takes_over_by_itself(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     (void)state;
     assert_true(member_add_spare(world));

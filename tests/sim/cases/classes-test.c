@@ -163,8 +163,7 @@ static void rebuild_takes_the_hottest_of_a_class_first(void **state)
 
 static void a_change_of_class_rewrites_no_data(void **state)
 {
-    struct shape shape = lazy_shape(5);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(5);
     const struct range all = {0, 768 * KIB};
 
     (void)state;

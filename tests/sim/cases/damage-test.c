@@ -36,8 +36,7 @@ static void journal_damage_on_all_but_one_ssd_is_repaired(void **state)
 {
     (void)state;
     for (uint32_t wanted = 0; wanted < COMMITS; wanted++) {
-        struct shape shape = lazy_shape(3);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(3);
         uint64_t offset = commit_often(world, wanted);
         uint32_t intact = wanted % 3;
 
@@ -58,8 +57,7 @@ static void journal_damage_on_every_ssd_is_refused_and_cuts_nothing_off(void **s
 {
     (void)state;
     for (uint32_t wanted = 0; wanted + 1 < COMMITS; wanted++) {
-        struct shape shape = lazy_shape(1 + wanted % 3);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(1 + wanted % 3);
         uint64_t offset = commit_often(world, wanted);
 
         cut_power(world);
@@ -77,8 +75,7 @@ static void a_last_journal_page_that_cannot_be_read_is_not_taken_for_the_end(voi
 {
     (void)state;
     for (uint32_t ssd_count = 1; ssd_count <= 2; ssd_count++) {
-        struct shape shape = lazy_shape(ssd_count);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(ssd_count);
         uint64_t offset = commit_often(world, COMMITS - 1);
 
         cut_power(world);
@@ -104,8 +101,7 @@ static void a_damaged_last_page_is_asked_for_again_where_it_gave_an_error(void *
 {
     (void)state;
     for (uint32_t damaged = 0; damaged < 2; damaged++) {
-        struct shape shape = lazy_shape(2);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(2);
         struct disk *flaky = world->slots[1 - damaged].disk;
         struct task_group menders = {0};
         uint64_t offset = commit_often(world, COMMITS - 1);
@@ -122,8 +118,7 @@ static void a_damaged_last_page_is_asked_for_again_where_it_gave_an_error(void *
 
 static void salvage_keeps_what_follows_the_damage(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
     uint64_t offset = commit_often(world, 3);
 
     (void)state;
@@ -168,8 +163,7 @@ static void either_superblock_may_be_damaged(void **state)
 {
     (void)state;
     for (uint32_t copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
-        struct shape shape = lazy_shape(1);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(1);
 
         for (int round = 0; round < 10; round++)
             commit_often(world, COMMITS);
@@ -191,8 +185,7 @@ static void start_and_crash(struct world *world, enum crash_kind kind, uint64_t 
 
 static void a_kill_and_then_a_cut_never_tear_both_superblocks(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -222,8 +215,7 @@ static void a_newer_format_is_refused_untouched(void **state)
 
     (void)state;
     for (size_t i = 0; i < COUNT_OF(offsets); i++) {
-        struct shape shape = lazy_shape(3);
-        struct world *world = serve(&shape);
+        struct world *world = serve_lazy(3);
 
         write_and_flush(world->volumes, data);
         cut_power(world);

@@ -15,8 +15,7 @@ static const struct range data = {64 * KIB, 128 * KIB};
 
 static void an_ssd_restored_from_a_copy_is_verified_before_it_counts(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
     struct disk *disk = world->slots[0].disk;
     uint8_t *copy = malloc(disk->device.size_bytes);
 
@@ -38,8 +37,7 @@ static void an_ssd_restored_from_a_copy_is_verified_before_it_counts(void **stat
 
 static void staged_writes_survive_a_kill_after_the_array_has_grown(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     assert_true(member_add(world));
@@ -53,8 +51,7 @@ static void staged_writes_survive_a_kill_after_the_array_has_grown(void **state)
 
 static void the_last_ssd_gives_up_its_dirty_data_when_it_turns_read_only(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -85,8 +82,7 @@ static void read_data(void *argument)
 
 static void a_block_destaged_during_a_failing_read_comes_from_the_backend(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
     struct disk *disk = world->slots[0].disk;
     struct reader reader = {world->volumes, data.offset, 0};
     struct task_group readers = {0};
@@ -144,8 +140,7 @@ static void a_full_array_keeps_the_parity_of_staged_data_that_it_cannot_mirror(v
 
 static void a_stale_ssd_is_refused_after_another_has_taken_its_place(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -193,8 +188,7 @@ static void a_spare_waits_for_room_in_the_journal(void **state)
 
 static void dirty_data_in_class_0_limits_what_class_1_tolerates(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     tag_range(world->volumes, data, CLASS_METADATA);
@@ -213,8 +207,7 @@ static void wait_until_whole(void *world)
 
 static void new_copies_count_only_once_the_journal_has_them(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -232,8 +225,7 @@ static void new_copies_count_only_once_the_journal_has_them(void **state)
 
 static void overwritten_data_limits_the_tolerance_until_the_journal_knows(void **state)
 {
-    struct shape shape = lazy_shape(1);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(1);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -250,8 +242,7 @@ static void overwritten_data_limits_the_tolerance_until_the_journal_knows(void *
 /* The others may fail while `remove` waits for its turn to write the superblock. */
 static void the_last_complete_member_is_never_retired(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     (void)state;
     lose_disk(world, 0);
@@ -294,8 +285,7 @@ static void ssds_that_were_served_apart_are_refused_whichever_is_listed_first(vo
 
 static void an_array_that_another_host_served_last_is_not_voided(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
 
     (void)state;
     write_and_flush(world->volumes, data);
@@ -309,8 +299,7 @@ static void an_array_that_another_host_served_last_is_not_voided(void **state)
 /* The doubt in a member that has returned covers the round that is open then. */
 static void writes_just_after_a_return_end_up_with_their_full_tolerance(void **state)
 {
-    struct shape shape = lazy_shape(3);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(3);
 
     (void)state;
     lose_disk(world, 0);

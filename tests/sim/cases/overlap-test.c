@@ -68,8 +68,7 @@ static void run_set_mode(void *argument)
 
 static void a_change_of_mode_that_waits_for_a_drain_holds_no_request_up(void **state)
 {
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
     struct command drain = {.volume = world->volumes};
     struct command set_mode = {.volume = world->volumes};
     struct task_group commands = {0};

@@ -19,8 +19,7 @@ int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns)
 static void a_change_of_mode_that_finds_no_memory_changes_nothing(void **state)
 {
     const struct range data = {0, 128 * KIB};
-    struct shape shape = lazy_shape(2);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(2);
     struct volume_options ordered = world->volumes->options;
 
     (void)state;

@@ -44,6 +44,13 @@ struct world *serve(const struct shape *shape)
     return world;
 }
 
+struct world *serve_lazy(uint32_t ssd_count)
+{
+    struct shape shape = lazy_shape(ssd_count);
+
+    return serve(&shape);
+}
+
 struct world *serve_with_sealed(const struct shape *shape, struct range range)
 {
     struct world *world = serve(shape);

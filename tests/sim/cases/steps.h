@@ -22,6 +22,7 @@ struct shape lazy_shape(uint32_t ssd_count);
 /* Formatted but not started, and serving. */
 struct world *build(const struct shape *shape);
 struct world *serve(const struct shape *shape);
+struct world *serve_lazy(uint32_t ssd_count);
 /* Serving, with the range written to sealed containers and none of it in staging. */
 struct world *serve_with_sealed(const struct shape *shape, struct range range);
 void cut_power(struct world *world);

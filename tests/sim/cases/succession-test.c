@@ -105,8 +105,7 @@ static void the_missing_summary_of_an_empty_strip_is_no_damage(void **state)
 
 static void an_ssd_that_returns_is_verified_while_another_stays_away(void **state)
 {
-    struct shape shape = lazy_shape(4);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(4);
 
     (void)state;
     /* The last block opens a second strip, which is left with no block and no chunk. */

@@ -38,8 +38,7 @@ static void a_parity_chunk_that_cannot_be_read_does_not_make_a_round_torn(void *
 
 static void a_member_whose_superblocks_cannot_be_read_is_not_erased_as_new(void **state)
 {
-    struct shape shape = lazy_shape(3);
-    struct world *world = serve(&shape);
+    struct world *world = serve_lazy(3);
     struct slot *flaky = &world->slots[0];
     char name[MEMBER_NAME_BYTES];
 
