@@ -144,6 +144,8 @@ static void set_up_images(struct restore *restore, uint8_t *memory)
     const struct restore_request *request = restore->request;
     uint32_t rows = cache->geometry.rows;
     uint32_t strips = restore->draft->strips;
+    /* A chunk that was made while a block was lost is wrong through no fault of its member. */
+    bool excused = request->at_start || restore->container->suspect || restore->container->lost;
 
     for (uint32_t i = 0; i < strips + restore->draft->parity; i++, memory += rows * BLOCK_BYTES)
         restore->chunks[i] = memory;
@@ -159,7 +161,7 @@ static void set_up_images(struct restore *restore, uint8_t *memory)
             .position = i,
             .whole = restore->with_parity,
             .lost_rows = restore->lost_rows,
-            .blameless = request->at_start ? UINT32_MAX : restore->doubted,
+            .blameless = excused ? UINT32_MAX : restore->doubted,
             .staged = request->staged ? staging_past_strip(cache->staging, strip) : NULL,
             .rest_factor =
                 request->reshape && restore->container->dirty ? URGENT_REST_FACTOR : REST_FACTOR,

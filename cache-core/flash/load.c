@@ -42,11 +42,15 @@ static bool accept(const struct load *load, uint32_t i)
                                     : codec_verify(load->cache, &load->entries[i], bytes);
 }
 
-static member_set doubted_members(struct cache *cache, const struct layout *layout)
+/* Those that may lack the block through no fault of theirs. */
+static member_set doubted_members(struct cache *cache, slot_t slot, const struct layout *layout)
 {
     struct topology topology;
+
     array_topology(cache->array, &topology);
-    return topology_doubted(&topology, layout->round);
+    LOCK_SCOPE(&cache->mutex);
+    return slot_container(cache, slot)->suspect ? UINT32_MAX
+                                                : topology_doubted(&topology, layout->round);
 }
 
 /* A rebuild copies live blocks only, so a layout need not have one that has gone since it was
@@ -71,8 +75,9 @@ static bool salvage(const struct load *load, uint32_t i, member_set failed)
         .row = slot_row(cache, entry->slot),
         .verify = verify_stored,
         .context = &(struct verifier){cache, entry},
-        .blameless =
-            gone || (entry->flags & ENTRY_LOST) ? UINT32_MAX : doubted_members(cache, layout),
+        .blameless = gone || (entry->flags & ENTRY_LOST)
+                         ? UINT32_MAX
+                         : doubted_members(cache, entry->slot, layout),
         .no_repair = gone,
     };
     salvage.failed = failed & layout_strip_members(layout, salvage.strip);
@@ -94,9 +99,10 @@ static void finish_run(const struct load *load, uint32_t first, const struct arr
             continue;
 
         const struct layout *layout = slot_container(cache, load->entries[i].slot)->layout;
-        if (!blamed && (io->result || (!(load->entries[i].flags & ENTRY_LOST) &&
-                                       !is_gone(cache, &load->entries[i]) &&
-                                       !(doubted_members(cache, layout) & member_bit(io->member)))))
+        if (!blamed &&
+            (io->result ||
+             (!(load->entries[i].flags & ENTRY_LOST) && !is_gone(cache, &load->entries[i]) &&
+              !(doubted_members(cache, load->entries[i].slot, layout) & member_bit(io->member)))))
             array_blame(cache->array, io->member, !io->result);
         blamed = true;
         /* One bad sector fails a whole run, so each block gets another try on the same member. */

@@ -322,11 +322,11 @@ static void a_lost_block_stays_lost_in_a_new_copy(void **state)
     assert_first_block_lost(world);
 }
 
-static void blocks_that_are_found_again_get_into_the_copies_made_without_them(void **state)
+/* The data was lost while ssd1 took its copy, and has just been found again on ssd0. */
+static struct world *serve_with_found_blocks(void)
 {
     struct world *world = serve_protected_by(1, (struct protection){2, 0});
 
-    (void)state;
     hide_chunks(world, 0);
     assert_true(member_add(world));
     settle(world);
@@ -334,9 +334,33 @@ static void blocks_that_are_found_again_get_into_the_copies_made_without_them(vo
 
     show_chunks(world, 0);
     assert_int_equal(audit_lost(world->volumes), 0);
+    return world;
+}
+
+static void assert_ssd1_gets_the_data(struct world *world)
+{
     assert_true(member_wait_whole(world));
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 1);
     lose_disk(world, 0);
     assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
+static void blocks_that_are_found_again_get_into_the_copies_made_without_them(void **state)
+{
+    (void)state;
+    assert_ssd1_gets_the_data(serve_with_found_blocks());
+}
+
+static void a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub(void **state)
+{
+    struct world *world = serve_with_found_blocks();
+
+    (void)state;
+    for (uint32_t pass = 0; pass < 4; pass++)
+        assert_int_equal(read_blocks(world->volumes, data), 0);
+    assert_true(member_scrub(world));
+    assert_int_equal(status_of(world).members[1].checksum_errors, 0);
     world_destroy(world);
 }
 
@@ -358,6 +382,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_lost_block_stays_lost_when_it_is_moved),
         cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
         cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
+        cmocka_unit_test(a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub),
     };
 
     cases_start(argc, argv);
