@@ -31,6 +31,7 @@ struct restore {
     union layout_draft room;
     member_set readable;
     member_set doubted;
+    bool was_suspect;
     bool verify;
     bool with_parity;    /* all strips are loaded, to make or check it */
     uint32_t loaded;     /* a bit for each strip */
@@ -340,7 +341,7 @@ static int record_result(struct restore *restore)
 {
     struct cache *cache = restore->cache;
     struct container *container = restore->container;
-    bool was_doubted = restore->doubted & layout_members(restore->old);
+    bool was_doubted = restore->was_suspect || (restore->doubted & layout_members(restore->old));
 
     if (!draft_differs(restore) && !was_doubted && !restore->request->promote)
         return 0;
@@ -382,12 +383,14 @@ static int restore_drafted(struct restore *restore)
     int err = restore_chunks(restore, version);
     cache_lock(cache);
 
-    if (!err && restore->loaded && (restore->mended || draft_differs(restore)) &&
+    /* Reads may have mended a suspect container already, but they do not flush. */
+    if (!err && restore->loaded &&
+        (restore->mended || draft_differs(restore) || restore->container->suspect) &&
         !cache->read_only && !restore->request->at_start)
         err = commit_flush_members(cache) ? -EAGAIN : 0;
     /* A block that was found meanwhile is in the images, or is about to be marked as lost again. */
-    bool was_suspect = restore->container->suspect;
-    restore->container->suspect &= !restore->verify;
+    restore->was_suspect = !err && restore->verify && restore->container->suspect;
+    restore->container->suspect &= !restore->was_suspect;
     if (!err && (restore->request->at_start || array_version(cache->array) == version))
         note_rows(restore);
     commit_make_room(cache);
@@ -395,7 +398,7 @@ static int restore_drafted(struct restore *restore)
         err = -EAGAIN;
     if (!err && !restore->request->at_start)
         err = record_result(restore);
-    restore->container->suspect |= err && was_suspect;
+    restore->container->suspect |= err && restore->was_suspect;
     return err;
 }
 

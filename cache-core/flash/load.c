@@ -4,6 +4,7 @@
 #include "cache-core/flash/codec.h"
 #include "cache-core/flash/stream.h"
 #include "cache-core/journal/commit.h"
+#include "cache-core/journal/record.h"
 #include "cache-core/volume/volume.h"
 #include "common/log.h"
 #include "redundancy/salvage.h"
@@ -156,6 +157,12 @@ void load_note_outcome(struct cache *cache, const struct entry *entry, bool load
     if (!block_is_still(cache, entry, &now) || !(now.flags & ENTRY_DIRTY) ||
         loaded == !(now.flags & ENTRY_LOST))
         return;
+    /* This goes first, as nothing else will say after a restart that a copy may lack the block. */
+    if (loaded) {
+        struct container *container = slot_container(cache, now.slot);
+        container->suspect = true;
+        record_place(cache, container, false);
+    }
     now.flags ^= ENTRY_LOST;
     block_update(cache, &now);
 

@@ -52,6 +52,7 @@ static bool decode_place(const struct cache *cache, struct decoder *in, struct p
     uint8_t flags = get_u8(in);
     fields->state = flags & PLACE_SEALED ? CONTAINER_SEALED : CONTAINER_OPEN;
     fields->hot = flags & PLACE_IS_HOT;
+    fields->suspect = flags & PLACE_SUSPECT;
     record->fresh = flags & PLACE_FRESH;
 
     const struct layout *layout = layout_decode(in, &record->draft);

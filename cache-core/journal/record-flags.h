@@ -13,6 +13,7 @@ enum {
     PLACE_SEALED = 1,
     PLACE_IS_HOT = 2,
     PLACE_FRESH = 4,
+    PLACE_SUSPECT = 8,
 
     VOLUME_ORDERED = 1,
     VOLUME_HAS_INTENTS = 2,

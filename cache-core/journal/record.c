@@ -108,7 +108,8 @@ void record_place(struct cache *cache, const struct container *container, bool f
     put_u64(out, container->serial);
     put_u8(out, container->stream);
     put_u8(out, (uint8_t)((container->state == CONTAINER_SEALED ? PLACE_SEALED : 0) |
-                          (container->hot ? PLACE_IS_HOT : 0) | (fresh ? PLACE_FRESH : 0)));
+                          (container->hot ? PLACE_IS_HOT : 0) | (fresh ? PLACE_FRESH : 0) |
+                          (container->suspect ? PLACE_SUSPECT : 0)));
     layout_encode(out, container->layout);
     for (uint32_t i = 0; i < container->layout->strips; i++)
         put_u32(out, container->strips[i]);

@@ -332,8 +332,11 @@ static struct world *serve_with_found_blocks(void)
     settle(world);
     assert_int_equal(status_of(world).lost_bytes, data.size_bytes);
 
+    /* Reads mend the copies that they meet, and avoid a slow SSD. */
+    world->slots[1].disk->latency_ns = 100 * NS_PER_MS;
     show_chunks(world, 0);
-    assert_int_equal(audit_lost(world->volumes), 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    assert_int_equal(status_of(world).lost_bytes, 0);
     return world;
 }
 
@@ -364,6 +367,19 @@ static void a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub(void 
     world_destroy(world);
 }
 
+static void blocks_that_are_found_again_get_into_those_copies_after_a_restart(void **state)
+{
+    struct world *world = serve_with_found_blocks();
+
+    (void)state;
+    stop(world);
+    world_start(world);
+    /* This start has only the snapshot that the last one wrote. */
+    cut_power(world);
+    world_start(world);
+    assert_ssd1_gets_the_data(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -383,6 +399,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
         cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
         cmocka_unit_test(a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub),
+        cmocka_unit_test(blocks_that_are_found_again_get_into_those_copies_after_a_restart),
     };
 
     cases_start(argc, argv);
