@@ -6,7 +6,7 @@ void exposure_note(struct cache *cache, const struct container *container, uint3
 {
     const struct layout *layout = container->layout;
     member_set trusted = topology_trusted(&cache->topology, layout->round);
-    int tolerance = layout_strip_tolerance(layout, position, trusted);
+    int tolerance = container->suspect ? 0 : layout_strip_tolerance(layout, position, trusted);
     uint32_t failures = tolerance < 0 ? 0 : min_u32((uint32_t)tolerance, MAX_MEMBERS - 1);
 
     cache->exposed_until[failures] = commit_open_round(cache);

@@ -380,6 +380,19 @@ static void blocks_that_are_found_again_get_into_those_copies_after_a_restart(vo
     assert_ssd1_gets_the_data(world);
 }
 
+static void overwriting_found_blocks_limits_the_tolerance_until_the_journal_knows(void **state)
+{
+    struct world *world = serve_with_found_blocks();
+
+    (void)state;
+    assert_int_equal(request_flush(world->volumes), 0);
+    write_blocks(world->volumes, data);
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 0);
+    assert_int_equal(request_flush(world->volumes), 0);
+    assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 1);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -400,6 +413,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
         cmocka_unit_test(a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub),
         cmocka_unit_test(blocks_that_are_found_again_get_into_those_copies_after_a_restart),
+        cmocka_unit_test(overwriting_found_blocks_limits_the_tolerance_until_the_journal_knows),
     };
 
     cases_start(argc, argv);
