@@ -39,6 +39,8 @@ static int read_offer(struct assembly *assembly, struct offer *offer)
     int err = superblock_read(offer->device, assembly->array->shape.cipher, &offer->superblock,
                               &offer->copies, assembly->error);
     offer->valid = !err;
+    if (offer->device == assembly->setup->log)
+        assembly->log_is_unknown = superblock_is_unknown(err, &offer->copies);
     if (!err && (!assembly->newest ||
                  superblock_is_newer(&offer->superblock, &assembly->newest->superblock)))
         assembly->newest = offer;
@@ -80,7 +82,6 @@ static int read_log(struct assembly *assembly)
     int err = read_offer(assembly, offer);
     if (err == -EPROTONOSUPPORT || (err && !ssd))
         return err;
-    assembly->log_is_unknown = superblock_is_unknown(err, &offer->copies);
 
     if (!err && (!ssd || same_array(&ssd->superblock, &offer->superblock)))
         assembly->count++;

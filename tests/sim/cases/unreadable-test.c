@@ -3,6 +3,7 @@
 
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
+#include "tests/sim/scheduler.h"
 
 static const struct range data = {0, 6 * BLOCK_BYTES};
 
@@ -75,12 +76,44 @@ static void a_log_whose_superblocks_cannot_be_read_is_not_erased_as_new(void **s
     world_destroy(world);
 }
 
+static void fail_after_one_look(void *argument)
+{
+    struct slot *slot = argument;
+
+    for (uint64_t reads = slot->disk->reads; slot->disk->reads < reads + SUPERBLOCK_COPIES;)
+        scheduler_sleep(NS_PER_US);
+    make_unreadable(slot, 0, JOURNAL_OFFSET);
+}
+
+/* The superblocks of an encrypted array are read again once the key is open. */
+static void a_log_that_fails_only_its_second_reading_is_not_erased_as_new(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct task_group breakers = {0};
+
+    (void)state;
+    shape.features |= FEATURE_LOG | FEATURE_ENCRYPTION;
+    struct world *world = serve(&shape);
+    struct slot *log = &world->slots[1];
+
+    write_and_flush(world->volumes, data);
+    cut_power(world);
+    scheduler_spawn(&breakers, "breaker", fail_after_one_look, log);
+
+    uint64_t changes = log->disk->changes;
+    world_start(world);
+    scheduler_join(&breakers);
+    assert_int_equal(log->disk->changes, changes);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_parity_chunk_that_cannot_be_read_does_not_make_a_round_torn),
         cmocka_unit_test(a_member_whose_superblocks_cannot_be_read_is_not_erased_as_new),
         cmocka_unit_test(a_log_whose_superblocks_cannot_be_read_is_not_erased_as_new),
+        cmocka_unit_test(a_log_that_fails_only_its_second_reading_is_not_erased_as_new),
     };
 
     cases_start(argc, argv);
