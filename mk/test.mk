@@ -24,6 +24,8 @@ $(BUILD)/tests/%-test: $(BUILD)/obj/tests/unit/%-test.o $(TEST_ARCHIVES)
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(TEST_ARCHIVES) $(CLI_LIBS) $(LIBS) -lcmocka
 
+$(BUILD)/tests/file-device-test: private LIBS += -Wl,--wrap=pread64
+
 test-programs: all $(UNIT_TESTS)
 
 test: test-programs ## run the unit and end-to-end tests

@@ -78,12 +78,13 @@ static int check_flushable(struct file_device *file)
     return check_writable(file);
 }
 
-/* A block device that has shrunk reports the space beyond its end as full. */
+/* A block device that has shrunk reports the space beyond its end as full. The kernel also has
+ * codes of its own for a bad sector, which would mean "blank" or "damaged" to our callers. */
 static int explain(struct file_device *file, int err)
 {
     if (!err || err == -ETIMEDOUT)
         return err;
-    if (check_size(file))
+    if (check_size(file) || err == -ENODATA || err == -EILSEQ || err == -EBADMSG)
         return -EIO;
     return err == -EDQUOT || err == -EFBIG ? -ENOSPC : err;
 }

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "common/devices/names.h"
+#include "redundancy/array-setup.h"
 #include "tests/support/device-checks.h"
 
 static void check_file(uint64_t size_bytes, uint32_t flags, uint32_t timeout_ms)
@@ -114,6 +115,35 @@ static void a_truncated_file_is_never_trusted_again(void **state)
         assert_int_equal(device_flush(device), -EIO);
         device_close(device);
     }
+}
+
+static int read_errno;
+
+ssize_t __real_pread64(int fd, void *buffer, size_t size_bytes, off_t offset);
+ssize_t __wrap_pread64(int fd, void *buffer, size_t size_bytes, off_t offset);
+
+ssize_t __wrap_pread64(int fd, void *buffer, size_t size_bytes, off_t offset)
+{
+    if (!read_errno)
+        return __real_pread64(fd, buffer, size_bytes, offset);
+    errno = read_errno;
+    return -1;
+}
+
+static void a_bad_sector_gives_eio_and_does_not_look_blank(void **state)
+{
+    static const int codes[] = {ENODATA, EILSEQ, EBADMSG};
+    struct member_label label;
+    (void)state;
+    make_sparse_file("disk", MIB);
+    struct device *device = open_or_fail("disk", 0);
+    for (size_t i = 0; i < COUNT_OF(codes); i++) {
+        read_errno = codes[i];
+        int err = array_read_label(device, &label, NULL);
+        read_errno = 0;
+        assert_int_equal(err, -EIO);
+    }
+    device_close(device);
 }
 
 static void a_deleted_file_cannot_be_flushed(void **state)
@@ -279,6 +309,7 @@ int main(void)
         IN_FOLDER(an_exclusive_file_is_free_again_when_its_holder_is_killed),
         IN_FOLDER(an_image_that_qemu_writes_is_in_use),
         IN_FOLDER(a_truncated_file_is_never_trusted_again),
+        IN_FOLDER(a_bad_sector_gives_eio_and_does_not_look_blank),
         IN_FOLDER(a_deleted_file_cannot_be_flushed),
         IN_FOLDER(a_file_that_cannot_take_more_gives_enospc_and_recovers),
         IN_FOLDER(prepare_leaves_data_alone_and_trim_gives_space_back),
