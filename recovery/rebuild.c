@@ -274,6 +274,13 @@ bool rebuild_step(struct engine *engine)
     return worked;
 }
 
+/* A turn that fails is no progress, and must not keep a waiter from running out of patience. */
+static bool destage_for_room(struct cache *cache)
+{
+    uint64_t dirty = cache->totals.dirty;
+    return destage_step(cache) && cache->totals.dirty < dirty;
+}
+
 int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, void *context),
                   void *context, const struct cancel *cancel)
 {
@@ -287,7 +294,7 @@ int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, voi
     while (!err && !done(engine, context)) {
         cache->survey_wanted = true;
         while (!(err = cache_check_cancel(cache, cancel)) &&
-               (rebuild_step(engine) || (rebuild->stalled && destage_step(cache))))
+               (rebuild_step(engine) || (rebuild->stalled && destage_for_room(cache))))
             continue;
         if (!err && commit_all(cache))
             err = -ENODEV;

@@ -331,6 +331,32 @@ static void replace_destages_what_the_new_ssd_has_no_room_for(void **state)
     world_destroy(world);
 }
 
+/* Each failure takes longer than the other volume's back-off, so one of them is always due. */
+static void replace_gives_up_on_room_when_destage_keeps_failing(void **state)
+{
+    const struct range all = {0, MIB};
+    struct shape shape = lazy_shape(1);
+
+    (void)state;
+    shape.options.dirty_limit_percent = 90;
+    shape.journal_bytes = MIB;
+    shape.ssd_bytes[0] = 8 * MIB;
+    shape.volume_count = 2;
+    struct world *world = serve(&shape);
+    struct slot *heir = world_new_ssd(world, 2560 * KIB);
+
+    EACH_VOLUME (volume, world) {
+        write_and_flush(volume, all);
+        volume->backend->disk->faults = (struct disk_faults){.down = true, .hangs = true};
+        volume->backend->disk->device.timeout_ms = 20000;
+    }
+    scheduler_watch("replace");
+    assert_int_equal(engine_replace(world->engine, "ssd0", &heir->disk->device, NULL, NULL),
+                     -EINPROGRESS);
+    scheduler_watch(NULL);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -349,6 +375,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(an_array_that_another_host_served_last_is_not_voided),
         cmocka_unit_test(writes_just_after_a_return_end_up_with_their_full_tolerance),
         cmocka_unit_test(replace_destages_what_the_new_ssd_has_no_room_for),
+        cmocka_unit_test(replace_gives_up_on_room_when_destage_keeps_failing),
     };
 
     cases_start(argc, argv);
