@@ -107,3 +107,24 @@ struct device_identity device_identify(struct device *device)
         device->ops->identify(device, &identity);
     return identity;
 }
+
+int device_foreign_error(int err)
+{
+    switch (-err) {
+    case 0:
+    case EACCES:
+    case EINVAL:
+    case ENOMEM:
+    case ENOSPC:
+    case ENOTSUP:
+    case EPERM:
+    case EROFS:
+    case ETIMEDOUT:
+        return err;
+    case EDQUOT:
+    case EFBIG:
+        return -ENOSPC;
+    default:
+        return -EIO;
+    }
+}

@@ -105,6 +105,11 @@ int device_extents(struct device *device, uint64_t size_bytes, uint64_t offset,
 void device_prepare(struct device *device, uint64_t size_bytes, uint64_t offset);
 struct device_identity device_identify(struct device *device);
 
+/* Turns the negative errno of a kernel or a plugin into one that a device may return. They have
+ * many codes for a failure, such as ENODATA for a bad sector, that mean something else to our
+ * callers. */
+int device_foreign_error(int err);
+
 enum device_op {
     DEVICE_OP_READ,
     DEVICE_OP_WRITE,

@@ -44,7 +44,7 @@ static int end_turn(struct beneath *beneath, int result, const int *err)
 {
     if (beneath->request.serialise)
         pthread_mutex_unlock(&beneath->turn);
-    return result != -1 ? 0 : *err > 0 ? -*err : -EIO;
+    return result != -1 ? 0 : *err > 0 ? device_foreign_error(-*err) : -EIO;
 }
 
 static int transfer(struct device *device, enum device_op op, void *buffer, uint64_t size_bytes,

@@ -78,15 +78,12 @@ static int check_flushable(struct file_device *file)
     return check_writable(file);
 }
 
-/* A block device that has shrunk reports the space beyond its end as full. The kernel also has
- * codes of its own for a bad sector, which would mean "blank" or "damaged" to our callers. */
+/* A block device that has shrunk reports the space beyond its end as full. */
 static int explain(struct file_device *file, int err)
 {
     if (!err || err == -ETIMEDOUT)
         return err;
-    if (check_size(file) || err == -ENODATA || err == -EILSEQ || err == -EBADMSG)
-        return -EIO;
-    return err == -EDQUOT || err == -EFBIG ? -ENOSPC : err;
+    return check_size(file) ? -EIO : device_foreign_error(err);
 }
 
 static uint32_t slow_timeout_ms(const struct file_device *file)

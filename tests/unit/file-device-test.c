@@ -132,7 +132,7 @@ ssize_t __wrap_pread64(int fd, void *buffer, size_t size_bytes, off_t offset)
 
 static void a_bad_sector_gives_eio_and_does_not_look_blank(void **state)
 {
-    static const int codes[] = {ENODATA, EILSEQ, EBADMSG};
+    static const int codes[] = {ENODATA, EILSEQ, EBADMSG, ENOLINK, EREMOTEIO, ENODEV, ENOENT};
     struct member_label label;
     (void)state;
     make_sparse_file("disk", MIB);
