@@ -50,7 +50,8 @@ static bool plan_entry(struct cache *cache, const struct append *append,
         *old = index_get(cache->index, block->seen);
         entry->mask = old->mask;
         entry->flags = old->flags;
-        return old->flags && old->key == block->key;
+        return old->flags && old->key == block->key &&
+               (!block->spoiled || (old->flags & ENTRY_LOST));
     }
     bool found = index_find(cache->index, block->key, old);
     if (append->rule == APPEND_FILL)

@@ -23,6 +23,7 @@ struct new_block {
     enum placement placement;
     enum arrival arrival;
     slot_t seen;
+    bool spoiled; /* a move could not read it, so it goes in only if `seen` is still lost */
 };
 
 struct append {

@@ -89,6 +89,7 @@ static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
             continue;
         if (!loaded[i])
             codec_spoil(cache, &batch->entries[i], bytes);
+        batch->blocks[i].spoiled = !loaded[i];
         batch->blocks[i].stored.bytes = bytes;
         int err = append_blocks(cache, &append, &batch->blocks[i], 1);
         if (err && dirty)

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "cache-core/flash/codec.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
 
@@ -393,6 +394,37 @@ static void overwriting_found_blocks_limits_the_tolerance_until_the_journal_know
     world_destroy(world);
 }
 
+static struct world *mends_during_a_move;
+
+void __real_codec_spoil(struct cache *cache, const struct entry *entry, uint8_t *stored);
+void __wrap_codec_spoil(struct cache *cache, const struct entry *entry, uint8_t *stored);
+
+/* A move calls this once it has given a block up, and before it appends what stands in for it. */
+void __wrap_codec_spoil(struct cache *cache, const struct entry *entry, uint8_t *stored)
+{
+    struct world *world = mends_during_a_move;
+
+    mends_during_a_move = NULL;
+    if (world) {
+        show_chunks(world, 0);
+        assert_int_equal(read_blocks(world->volumes, data), 0);
+    }
+    __real_codec_spoil(cache, entry, stored);
+}
+
+static void a_block_that_is_found_while_it_is_being_moved_is_kept(void **state)
+{
+    struct world *world = serve_protected_by(1, (struct protection){1, 0});
+
+    (void)state;
+    hide_first_block(world);
+    mends_during_a_move = world;
+    tag_range(world->volumes, data, CLASS_METADATA);
+    assert_null(mends_during_a_move);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -410,6 +442,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_change_of_class_keeps_the_parity_of_a_lost_block),
         cmocka_unit_test(a_lost_block_stays_lost_when_it_is_moved),
         cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
+        cmocka_unit_test(a_block_that_is_found_while_it_is_being_moved_is_kept),
         cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
         cmocka_unit_test(a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub),
         cmocka_unit_test(blocks_that_are_found_again_get_into_those_copies_after_a_restart),
