@@ -7,6 +7,7 @@
 #include <sys/queue.h>
 #include <unistd.h>
 
+#include "common/devices/stopwatch.h"
 #include "common/runtime.h"
 #include "common/units.h"
 
@@ -72,12 +73,11 @@ static struct runner *runner_start(const struct errand *errand)
 
 static bool returns_in_time(struct runner *runner)
 {
-    struct runtime *runtime = runtime_system();
-    uint64_t deadline_ns = runtime_now_ns(runtime) + runner->errand.timeout_ms * NS_PER_MS;
+    struct stopwatch watch = stopwatch_start();
 
     LOCK_SCOPE(&runners_lock);
     while (!runner->has_returned) {
-        uint64_t left_ns = minus_u64(deadline_ns, runtime_now_ns(runtime));
+        uint64_t left_ns = minus_u64(runner->errand.timeout_ms * NS_PER_MS, watch.waited_ns);
         if (!left_ns) {
             runner->is_overdue = true;
             (*runner->errand.abandoned)++;
@@ -85,7 +85,9 @@ static bool returns_in_time(struct runner *runner)
             pthread_detach(runner->thread);
             return false;
         }
-        runtime_wait(runtime, &runner->returned, &runners_lock, left_ns);
+        runtime_wait(runtime_system(), &runner->returned, &runners_lock,
+                     min_u64(left_ns, STOPWATCH_SLICE_NS));
+        stopwatch_count(&watch);
     }
     return true;
 }

@@ -7,6 +7,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/devices/stopwatch.h"
 #include "common/runtime.h"
 #include "common/units.h"
 
@@ -265,8 +266,6 @@ static void submit_and_wait(struct ring *ring, uint64_t wait_ns)
 
 void ring_run(struct ring *ring, struct ring_job *const *jobs, size_t count)
 {
-    uint64_t started_ns = runtime_now_ns(runtime_system());
-    uint64_t waited_ns = 0;
     uint32_t abandoned = 0;
     size_t index;
     int result;
@@ -275,10 +274,11 @@ void ring_run(struct ring *ring, struct ring_job *const *jobs, size_t count)
         if (start(jobs[i], jobs[i]->bounce || jobs[i]->timeout_ms))
             queue(ring, jobs[i], i);
     }
-    for (uint64_t wait_ns; (wait_ns = expire_jobs(ring, jobs, count, waited_ns, &abandoned));) {
-        submit_and_wait(ring, wait_ns);
-        /* Read before the completions, so that a pause of this process times nothing out. */
-        waited_ns = runtime_now_ns(runtime_system()) - started_ns;
+    struct stopwatch watch = stopwatch_start();
+    for (uint64_t wait_ns;
+         (wait_ns = expire_jobs(ring, jobs, count, watch.waited_ns, &abandoned));) {
+        submit_and_wait(ring, min_u64(wait_ns, STOPWATCH_SLICE_NS));
+        stopwatch_count(&watch);
         while (next_completion(ring, &index, &result)) {
             if (jobs[index]->running) {
                 complete(jobs[index], result);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/timerfd.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -239,6 +240,53 @@ static void a_job_that_times_out_never_touches_its_buffer_again(void **state)
     }
 }
 
+enum {
+    PAUSE_TIMEOUT_MS = 1000
+};
+/* Timers play drives that can be asked only while the process runs. */
+static int timers[3];
+
+static void answer_in(int timer, long delay_ms)
+{
+    struct itimerspec due = {.it_value.tv_nsec = delay_ms * (long)NS_PER_MS};
+    assert_int_equal(timerfd_settime(timer, 0, &due, NULL), 0);
+}
+
+static void stand_still(struct ring_job *job)
+{
+    (void)job;
+    runtime_sleep(runtime_system(), PAUSE_TIMEOUT_MS * NS_PER_MS);
+    answer_in(timers[1], 1);
+    answer_in(timers[2], 50);
+}
+
+static void a_pause_of_the_process_times_no_job_out(void **state)
+{
+    _Atomic uint32_t abandoned = 0;
+    uint64_t ticks[COUNT_OF(timers)];
+    struct ring_job jobs[COUNT_OF(timers)];
+    (void)state;
+
+    struct ring *ring = ring_take();
+    if (!ring)
+        skip();
+    for (size_t i = 0; i < COUNT_OF(timers); i++) {
+        timers[i] = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
+        jobs[i] = (struct ring_job){.fd = timers[i],
+                                    .buffer = &ticks[i],
+                                    .size_bytes = sizeof(ticks[i]),
+                                    .timeout_ms = PAUSE_TIMEOUT_MS,
+                                    .abandoned = &abandoned};
+    }
+    jobs[0].done = stand_still;
+    answer_in(timers[0], 1);
+    ring_run(ring, (struct ring_job *[]){&jobs[0], &jobs[1], &jobs[2]}, COUNT_OF(jobs));
+    for (size_t i = 0; i < COUNT_OF(timers); i++) {
+        assert_int_equal(jobs[i].result, 0);
+        close(timers[i]);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -249,6 +297,7 @@ int main(void)
         cmocka_unit_test(requests_run_at_once_even_while_a_hung_device_holds_every_thread),
         cmocka_unit_test(immediate_devices_run_in_order_on_the_caller),
         cmocka_unit_test(a_job_that_times_out_never_touches_its_buffer_again),
+        cmocka_unit_test(a_pause_of_the_process_times_no_job_out),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

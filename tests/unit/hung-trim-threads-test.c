@@ -3,14 +3,23 @@
 #include <fcntl.h>
 #include <sched.h>
 #include <semaphore.h>
+#include <signal.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #include "tests/support/device-checks.h"
 
 static sem_t drive_answers;
+static bool process_pauses;
 
 __attribute__((visibility("default"))) int fallocate(int fd, int mode, off_t offset, off_t len)
 {
     (void)fd, (void)mode, (void)offset, (void)len;
+    if (process_pauses) {
+        (void)raise(SIGSTOP);
+        runtime_sleep(runtime_system(), 50 * NS_PER_MS);
+        return 0;
+    }
     while (sem_wait(&drive_answers))
         continue;
     return 0;
@@ -58,9 +67,31 @@ static void a_closed_device_stays_locked_until_its_trim_returns(void **state)
     device_close(device);
 }
 
+static void a_pause_of_the_process_times_no_trim_out(void **state)
+{
+    int status;
+    (void)state;
+    make_sparse_file("disk", MIB);
+    struct device *device = open_or_fail("disk", 0);
+    device->timeout_ms = 300;
+
+    pid_t child = fork();
+    if (!child) {
+        process_pauses = true;
+        _exit(-device_trim(device, MIB, 0));
+    }
+    assert_int_equal(waitpid(child, &status, WUNTRACED), child);
+    runtime_sleep(runtime_system(), NS_PER_S);
+    kill(child, SIGCONT);
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_int_equal(status, 0);
+    device_close(device);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        IN_FOLDER(a_pause_of_the_process_times_no_trim_out),
         IN_FOLDER(nothing_overtakes_a_trim_that_timed_out),
         IN_FOLDER(a_closed_device_stays_locked_until_its_trim_returns),
     };
