@@ -22,7 +22,9 @@ $(BUILD)/obj/libsupport.a $(BUILD)/obj/libcli.a:
 $(BUILD)/tests/%-test: $(BUILD)/obj/tests/unit/%-test.o $(TEST_ARCHIVES)
 	$(call show,LINK)
 	@mkdir -p $(@D)
-	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(TEST_ARCHIVES) $(CLI_LIBS) $(LIBS) -lcmocka
+	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(TEST_ARCHIVES) $(CLI_LIBS) $(LIBS) $(WRAPS) -lcmocka
+
+$(BUILD)/tests/device-memory-test: WRAPS = -Wl,--wrap=aligned_alloc
 
 $(BUILD)/tests/file-device-test: private LIBS += -Wl,--wrap=pread64
 

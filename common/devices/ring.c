@@ -148,6 +148,27 @@ static void finish(struct ring_job *job, int result)
         job->done(job);
 }
 
+/* A shortage of memory is not the device's fault, so it costs only speed and the time-out. */
+__attribute__((noinline)) static int transfer_through_stack(const struct ring_job *job)
+{
+    _Alignas(BLOCK_BYTES) uint8_t bounce[8 * BLOCK_BYTES];
+
+    for (uint64_t done_bytes = 0; done_bytes < job->size_bytes; done_bytes += sizeof(bounce)) {
+        uint8_t *own = (uint8_t *)job->buffer + done_bytes;
+        uint64_t size_bytes = min_u64(job->size_bytes - done_bytes, sizeof(bounce));
+
+        if (job->op == DEVICE_OP_WRITE)
+            memcpy(bounce, own, size_bytes);
+        int err =
+            descriptor_transfer(job->fd, job->op, bounce, size_bytes, job->offset + done_bytes);
+        if (err)
+            return err;
+        if (job->op == DEVICE_OP_READ)
+            memcpy(own, bounce, size_bytes);
+    }
+    return 0;
+}
+
 /* Returns false if that finished the job. */
 static bool start(struct ring_job *job, bool needs_copy)
 {
@@ -158,7 +179,7 @@ static bool start(struct ring_job *job, bool needs_copy)
 
     job->copy = scratch_take(job->size_bytes);
     if (!job->copy.bytes)
-        finish(job, -ENOMEM);
+        finish(job, transfer_through_stack(job));
     else if (job->op == DEVICE_OP_WRITE)
         memcpy(job->copy.bytes, job->buffer, job->size_bytes);
     return job->running;

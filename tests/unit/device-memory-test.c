@@ -1,0 +1,52 @@
+/* The copies that requests to a direct file work on. */
+#include <stdlib.h>
+
+#include "tests/support/device-checks.h"
+
+static bool memory_is_short;
+
+void *__real_aligned_alloc(size_t alignment, size_t size_bytes);
+void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes);
+
+void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes)
+{
+    return memory_is_short ? NULL : __real_aligned_alloc(alignment, size_bytes);
+}
+
+static struct device *open_ssd(uint64_t size_bytes)
+{
+    make_sparse_file("disk", size_bytes);
+    struct device *device = open_or_fail("disk", DEVICE_DIRECT);
+    device->timeout_ms = 60000;
+    return device;
+}
+
+static void a_request_that_finds_no_memory_for_a_copy_succeeds(void **state)
+{
+    static _Alignas(BLOCK_BYTES) uint8_t written[MIB + BLOCK_BYTES];
+    static _Alignas(BLOCK_BYTES) uint8_t found[MIB + BLOCK_BYTES];
+    const uint64_t size_bytes = MIB - BLOCK_BYTES;
+    struct device *device = open_ssd(MIB);
+    (void)state;
+
+    for (uint64_t skew = 0; skew < 2; skew++) {
+        fill_versioned(written + skew, size_bytes, BLOCK_BYTES, 1 + skew);
+        memory_is_short = true;
+        int write_err = device_write(device, written + skew, size_bytes, BLOCK_BYTES);
+        int read_err = device_read(device, found + skew, size_bytes, BLOCK_BYTES);
+        memory_is_short = false;
+        assert_int_equal(write_err, 0);
+        assert_int_equal(read_err, 0);
+        assert_memory_equal(found + skew, written + skew, size_bytes);
+    }
+    assert_true(holds_version(device, size_bytes, BLOCK_BYTES, 2));
+    device_close(device);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        IN_FOLDER(a_request_that_finds_no_memory_for_a_copy_succeeds),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
