@@ -24,7 +24,7 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
 $(BUILD)/tests/sim/last-copy-test: SIM_LIBS += -Wl,--wrap=codec_spoil
-$(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push
+$(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push,--wrap=scratch_take
 
 sim-programs: $(SIMULATE) $(SIM_CASES)
 

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "common/scratch.h"
+#include "common/sparse.h"
 #include "redundancy/erasure.h"
 
 enum {
@@ -21,7 +21,11 @@ int round_init(struct round *round, const struct cache *cache)
     round->data.parity_jobs = malloc(buffers * sizeof(struct parity_job));
     round->data.begun = malloc(buffers * MAX_MEMBERS * sizeof(chunk_ref));
     round->pages = aligned_alloc(BLOCK_BYTES, (pages + 1) * BLOCK_BYTES);
-    return round->data.ios && round->data.parity_jobs && round->data.begun && round->pages
+    /* A container with parity has at least two strips. */
+    round->parity_bytes = buffers / 2 * MAX_PARITY * cache->geometry.rows * BLOCK_BYTES;
+    round->parity = sparse_alloc(round->parity_bytes);
+    return round->data.ios && round->data.parity_jobs && round->data.begun && round->pages &&
+                   round->parity
                ? 0
                : -ENOMEM;
 }
@@ -32,14 +36,7 @@ void round_destroy(struct round *round)
     free(round->data.parity_jobs);
     free(round->data.begun);
     free(round->pages);
-}
-
-static size_t parity_bytes(const struct round_data *data, uint64_t chunk_bytes)
-{
-    size_t size_bytes = 0;
-    for (size_t i = 0; i < data->parity_job_count; i++)
-        size_bytes += data->parity_jobs[i].parity * chunk_bytes;
-    return size_bytes;
+    sparse_free(round->parity, round->parity_bytes);
 }
 
 static void add_parity(struct round_data *data, struct cache *cache, uint8_t *memory)
@@ -91,10 +88,7 @@ int round_write(struct round *round, struct cache *cache)
 
     if (round->first_page + pages > round->start_page + journal->pages)
         return -ENOSPC;
-    SCRATCH_SCOPE(parity, parity_bytes(data, cache->geometry.rows * BLOCK_BYTES));
-    if (!parity.bytes)
-        return -ENOMEM;
-    add_parity(data, cache, parity.bytes);
+    add_parity(data, cache, round->parity);
 
     journal_encode_round(journal, round->first_page, round->number, round->records,
                          round->record_bytes, round->pages);

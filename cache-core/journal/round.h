@@ -15,6 +15,8 @@ struct round {
     struct round_data data;
 
     uint8_t *pages;
+    uint8_t *parity;
+    size_t parity_bytes;
     uint64_t prepared_page; /* the journal's space is allocated up to here */
 };
 

@@ -3,6 +3,7 @@
 
 #include "cache-core/flash/container.h"
 #include "cache-core/volume/order.h"
+#include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "tests/sim/cases/steps.h"
 
@@ -14,6 +15,34 @@ int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns);
 int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns)
 {
     return pushes_left-- ? __real_order_push(order, slot, now_ns) : -ENOMEM;
+}
+
+static bool scratch_is_short;
+
+struct scratch __real_scratch_take(size_t size_bytes);
+struct scratch __wrap_scratch_take(size_t size_bytes);
+
+struct scratch __wrap_scratch_take(size_t size_bytes)
+{
+    return scratch_is_short ? (struct scratch){NULL, size_bytes} : __real_scratch_take(size_bytes);
+}
+
+static void a_round_with_parity_needs_no_memory(void **state)
+{
+    struct shape shape = lazy_shape(4);
+    (void)state;
+
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+    struct world *world = serve(&shape);
+    write_blocks(world->volumes, (struct range){0, 64 * KIB});
+    scratch_is_short = true;
+    int err = request_flush(world->volumes);
+    scratch_is_short = false;
+    assert_int_equal(err, 0);
+    assert_int_equal(world->engine->cache->state, ARRAY_UP);
+    cut_power(world);
+    run_last_life(world);
+    world_destroy(world);
 }
 
 static void a_change_of_mode_that_finds_no_memory_changes_nothing(void **state)
@@ -63,6 +92,7 @@ static void a_large_array_of_partly_dirty_containers_is_compacted(void **state)
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_round_with_parity_needs_no_memory),
         cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
         cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
     };
