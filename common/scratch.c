@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
+#include "common/runtime.h"
 #include "common/units.h"
 
 /* Sizes are powers of two from one block to 2 MiB. Larger buffers are not kept. */
@@ -17,6 +18,9 @@ struct spare {
 static _Thread_local struct spare *spares[SIZE_CLASSES];
 static pthread_key_t thread_exit_key;
 static pthread_once_t key_once = PTHREAD_ONCE_INIT;
+
+static pthread_mutex_t shared_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct spare *shared_spares[SIZE_CLASSES];
 
 static void free_spares(void *unused)
 {
@@ -42,15 +46,15 @@ static size_t size_class(size_t size_bytes)
     return (size_t)(64 - __builtin_clzll((size_bytes - 1) / BLOCK_BYTES));
 }
 
-struct scratch scratch_take(size_t size_bytes)
+static struct scratch take_from(struct spare **store, size_t size_bytes)
 {
     size_t class = size_class(size_bytes);
     size_t capacity_bytes =
         class < SIZE_CLASSES ? BLOCK_BYTES << class : round_up(size_bytes, BLOCK_BYTES);
 
-    if (class < SIZE_CLASSES && spares[class]) {
-        struct spare *spare = spares[class];
-        spares[class] = spare->next;
+    if (class < SIZE_CLASSES && store[class]) {
+        struct spare *spare = store[class];
+        store[class] = spare->next;
         return (struct scratch){(uint8_t *)spare, capacity_bytes};
     }
     pthread_once(&key_once, create_key);
@@ -58,7 +62,7 @@ struct scratch scratch_take(size_t size_bytes)
     return (struct scratch){aligned_alloc(BLOCK_BYTES, capacity_bytes), capacity_bytes};
 }
 
-void scratch_give_back(struct scratch *scratch)
+static void give_back_to(struct spare **store, struct scratch *scratch)
 {
     size_t class = size_class(scratch->size_bytes);
     struct spare *spare = (struct spare *)scratch->bytes;
@@ -68,6 +72,28 @@ void scratch_give_back(struct scratch *scratch)
         free(spare);
         return;
     }
-    spare->next = spares[class];
-    spares[class] = spare;
+    spare->next = store[class];
+    store[class] = spare;
+}
+
+struct scratch scratch_take(size_t size_bytes)
+{
+    return take_from(spares, size_bytes);
+}
+
+void scratch_give_back(struct scratch *scratch)
+{
+    give_back_to(spares, scratch);
+}
+
+struct scratch scratch_take_shared(size_t size_bytes)
+{
+    LOCK_SCOPE(&shared_lock);
+    return take_from(shared_spares, size_bytes);
+}
+
+void scratch_give_back_shared(struct scratch *scratch)
+{
+    LOCK_SCOPE(&shared_lock);
+    give_back_to(shared_spares, scratch);
 }

@@ -12,6 +12,11 @@ struct scratch {
 struct scratch scratch_take(size_t size_bytes);
 void scratch_give_back(struct scratch *scratch);
 
+/* The same from one store for all threads, under a lock: for much memory that each needs in turn.
+ */
+struct scratch scratch_take_shared(size_t size_bytes);
+void scratch_give_back_shared(struct scratch *scratch);
+
 /* Declares `name`, which is given back when the enclosing block ends. */
 #define SCRATCH_SCOPE(name, size_bytes)                                                            \
     struct scratch name __attribute__((cleanup(scratch_give_back))) = scratch_take(size_bytes)

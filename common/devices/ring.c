@@ -140,7 +140,10 @@ static void finish(struct ring_job *job, int result)
     if (job->copy.bytes) {
         if (!result && job->op == DEVICE_OP_READ)
             memcpy(job->buffer, job->copy.bytes, job->size_bytes);
-        scratch_give_back(&job->copy);
+        if (job->op == DEVICE_OP_WRITE)
+            scratch_give_back_shared(&job->copy);
+        else
+            scratch_give_back(&job->copy);
     }
     job->running = false;
     job->result = result;
@@ -177,7 +180,9 @@ static bool start(struct ring_job *job, bool needs_copy)
     if (job->op == DEVICE_OP_FLUSH || !needs_copy)
         return true;
 
-    job->copy = scratch_take(job->size_bytes);
+    /* A round's writes take tens of MiB, and any thread may lead the next. */
+    job->copy = job->op == DEVICE_OP_WRITE ? scratch_take_shared(job->size_bytes)
+                                           : scratch_take(job->size_bytes);
     if (!job->copy.bytes)
         finish(job, transfer_through_stack(job));
     else if (job->op == DEVICE_OP_WRITE)

@@ -4,12 +4,14 @@
 #include "tests/support/device-checks.h"
 
 static bool memory_is_short;
+static _Atomic uint64_t allocated_bytes;
 
 void *__real_aligned_alloc(size_t alignment, size_t size_bytes);
 void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes);
 
 void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes)
 {
+    allocated_bytes += size_bytes;
     return memory_is_short ? NULL : __real_aligned_alloc(alignment, size_bytes);
 }
 
@@ -43,10 +45,39 @@ static void a_request_that_finds_no_memory_for_a_copy_succeeds(void **state)
     device_close(device);
 }
 
+static void *write_a_round(void *device)
+{
+    static _Alignas(BLOCK_BYTES) uint8_t chunk[MIB];
+    struct device_request requests[8];
+
+    fill_versioned(chunk, MIB, 0, 1);
+    for (size_t i = 0; i < COUNT_OF(requests); i++)
+        requests[i] = (struct device_request){device, DEVICE_OP_WRITE, chunk, MIB, i * MIB, 0};
+    device_run(requests, COUNT_OF(requests));
+    return NULL;
+}
+
+/* Any of a connection's workers may lead a round, and there are 16 for each connection. */
+static void threads_that_write_in_turn_share_their_copies(void **state)
+{
+    struct device *device = open_ssd(8 * MIB);
+    pthread_t thread;
+    (void)state;
+
+    write_a_round(device);
+    allocated_bytes = 0;
+    assert_int_equal(pthread_create(&thread, NULL, write_a_round, device), 0);
+    pthread_join(thread, NULL);
+    assert_int_equal(allocated_bytes, 0);
+    assert_true(holds_version(device, MIB, 0, 1));
+    device_close(device);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         IN_FOLDER(a_request_that_finds_no_memory_for_a_copy_succeeds),
+        IN_FOLDER(threads_that_write_in_turn_share_their_copies),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
