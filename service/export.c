@@ -10,6 +10,7 @@
 struct request {
     struct export *export;
     uint32_t shard;
+    uint32_t failures_aside; /* as it began */
     uint64_t start_ns;
 };
 
@@ -33,7 +34,8 @@ static int nbd_errno(int err)
 
 static bool begin(struct request *request, struct export *export)
 {
-    *request = (struct request){export, current_shard(), runtime_now_ns(runtime_system())};
+    *request = (struct request){export, current_shard(), export->failures_aside,
+                                runtime_now_ns(runtime_system())};
     if (gate_enter(export->gate, request->shard))
         return true;
     gate_turn_away(export->gate);
@@ -75,6 +77,8 @@ int export_flush_aside(struct export *export)
     /* Another flush may have cleared the mark, and not have reached the device yet. */
     bool had_unflushed = atomic_exchange(&export->has_unflushed, false) || export->flushes > 1;
     int err = device_flush(export->device);
+    if (err)
+        export->failures_aside++;
     if (err && (had_unflushed || export->has_unflushed))
         export->debt |= 1;
     export->flushes--;
@@ -105,10 +109,15 @@ static int flush_for_client(struct export *export)
 }
 
 /* Follows a write, a trim or a zero that gave `err`. */
-static int finish_change(struct export *export, bool fua, int err)
+static int finish_change(const struct request *request, bool fua, int err)
 {
+    struct export *export = request->export;
+
     if (!export->cached && !export->has_unflushed)
         export->has_unflushed = true;
+    /* A flush that failed meanwhile saw no mark, but may have met the loss of this very change. */
+    if (!export->cached && export->failures_aside != request->failures_aside)
+        export->debt |= 1;
     return err || !fua ? err : flush_for_client(export);
 }
 
@@ -128,7 +137,7 @@ int export_write(struct export *export, const void *buffer, uint32_t size_bytes,
     if (!begin(&request, export))
         return ESHUTDOWN;
     int err = device_write(export->device, buffer, size_bytes, offset);
-    return end(&request, REQUEST_WRITE, size_bytes, finish_change(export, fua, err));
+    return end(&request, REQUEST_WRITE, size_bytes, finish_change(&request, fua, err));
 }
 
 int export_flush(struct export *export)
@@ -145,7 +154,7 @@ int export_trim(struct export *export, uint32_t size_bytes, uint64_t offset, boo
     if (!begin(&request, export))
         return ESHUTDOWN;
     int err = device_trim(export->device, size_bytes, offset);
-    return end(&request, REQUEST_TRIM, size_bytes, finish_change(export, fua, err));
+    return end(&request, REQUEST_TRIM, size_bytes, finish_change(&request, fua, err));
 }
 
 int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uint32_t flags,
@@ -159,7 +168,7 @@ int export_zero(struct export *export, uint32_t size_bytes, uint64_t offset, uin
         leave(&request, 0);
         return ENOTSUP;
     }
-    return end(&request, REQUEST_ZERO, size_bytes, finish_change(export, fua, err));
+    return end(&request, REQUEST_ZERO, size_bytes, finish_change(&request, fua, err));
 }
 
 int export_extents(struct export *export, uint32_t size_bytes, uint64_t offset,

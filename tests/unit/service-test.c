@@ -292,6 +292,33 @@ static void a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss(void **stat
     assert_int_equal(export_flush(&export), 0);
 }
 
+static int write_overtaken(struct device *device, const void *buffer, uint64_t size_bytes,
+                           uint64_t offset)
+{
+    (void)buffer, (void)size_bytes, (void)offset;
+    assert_int_equal(export_flush_aside(((struct overtaken_disk *)device)->export), -EIO);
+    return 0;
+}
+
+static int flush_failing_once(struct device *device)
+{
+    return ((struct overtaken_disk *)device)->flushes++ ? 0 : -EIO;
+}
+
+static void a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way(void **state)
+{
+    static const struct device_ops ops = {.write = write_overtaken, .flush = flush_failing_once};
+    static struct gate gate;
+    struct export export = {.gate = &gate};
+    struct overtaken_disk disk = {.device = {.ops = &ops, .size_bytes = 1}, .export = &export};
+
+    (void)state;
+    export.device = &disk.device;
+    assert_int_equal(export_write(&export, "", 1, 0, false), 0);
+    assert_int_equal(export_flush(&export), EIO);
+    assert_int_equal(export_flush(&export), 0);
+}
+
 #define IN_FOLDER(test) cmocka_unit_test_setup_teardown(test, make_folder, remove_folder)
 
 int main(void)
@@ -307,6 +334,7 @@ int main(void)
         cmocka_unit_test(text_that_is_not_utf_8_is_mended),
         cmocka_unit_test(tags_that_make_no_sense_are_refused),
         cmocka_unit_test(a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss),
+        cmocka_unit_test(a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
