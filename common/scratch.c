@@ -21,6 +21,7 @@ static pthread_once_t key_once = PTHREAD_ONCE_INIT;
 
 static pthread_mutex_t shared_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct spare *shared_spares[SIZE_CLASSES];
+static size_t shared_bytes;
 
 static void free_spares(void *unused)
 {
@@ -88,12 +89,29 @@ void scratch_give_back(struct scratch *scratch)
 
 struct scratch scratch_take_shared(size_t size_bytes)
 {
+    size_t class = size_class(size_bytes);
     LOCK_SCOPE(&shared_lock);
+
+    if (class < SIZE_CLASSES && shared_spares[class])
+        shared_bytes -= BLOCK_BYTES << class;
     return take_from(shared_spares, size_bytes);
 }
 
 void scratch_give_back_shared(struct scratch *scratch)
 {
+    size_t class = size_class(scratch->size_bytes);
     LOCK_SCOPE(&shared_lock);
+
+    if (class < SIZE_CLASSES && scratch->bytes)
+        shared_bytes += scratch->size_bytes;
     give_back_to(shared_spares, scratch);
+
+    /* Other sizes go first. */
+    while (shared_bytes > SCRATCH_SHARED_BYTES) {
+        do
+            class = (class + 1) % SIZE_CLASSES;
+        while (!shared_spares[class]);
+        free(take_from(shared_spares, BLOCK_BYTES << class).bytes);
+        shared_bytes -= BLOCK_BYTES << class;
+    }
 }

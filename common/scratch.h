@@ -12,8 +12,9 @@ struct scratch {
 struct scratch scratch_take(size_t size_bytes);
 void scratch_give_back(struct scratch *scratch);
 
-/* The same from one store for all threads, under a lock: for much memory that each needs in turn.
- */
+/* The same for much memory that each thread needs in turn: from one store, under a lock, which
+ * keeps this much at most. */
+#define SCRATCH_SHARED_BYTES (UINT64_C(32) << 20)
 struct scratch scratch_take_shared(size_t size_bytes);
 void scratch_give_back_shared(struct scratch *scratch);
 

@@ -25,8 +25,7 @@ $(BUILD)/tests/%-test: $(BUILD)/obj/tests/unit/%-test.o $(TEST_ARCHIVES)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(TEST_ARCHIVES) $(CLI_LIBS) $(LIBS) $(WRAPS) -lcmocka
 
 $(BUILD)/tests/device-memory-test: WRAPS = -Wl,--wrap=aligned_alloc
-
-$(BUILD)/tests/file-device-test: private LIBS += -Wl,--wrap=pread64
+$(BUILD)/tests/file-device-test: WRAPS = -Wl,--wrap=pread64
 
 test-programs: all $(UNIT_TESTS)
 

@@ -13,10 +13,11 @@
 #include "cache-core/journal/staging.h"
 #include "cache-core/volume/offline.h"
 #include "cache-core/volume/tidy.h"
+#include "common/scratch.h"
 #include "recovery/engine-internal.h"
 
 /* Working buffers, thread stacks and code. */
-#define OVERHEAD_BYTES (32 * MIB)
+#define OVERHEAD_BYTES (32 * MIB + SCRATCH_SHARED_BYTES)
 /* A chunk's share of its container, its layout and the free lists. */
 #define BYTES_PER_CHUNK 176U
 

@@ -282,8 +282,7 @@ static void submit_and_wait(struct ring *ring, uint64_t wait_ns)
     struct io_uring_cqe *entry;
 
     io_uring_submit_and_wait_timeout(&ring->uring, &entry, 1, &limit, NULL);
-    /* Short of memory, the kernel leaves entries behind. They must not outlive their descriptors.
-     */
+    /* Short of memory, the kernel leaves entries, which must not outlive their descriptors. */
     while (io_uring_sq_ready(&ring->uring)) {
         if (io_uring_submit(&ring->uring) <= 0)
             runtime_sleep(runtime_system(), NS_PER_MS);

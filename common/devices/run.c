@@ -6,6 +6,9 @@
 #include "common/devices/pool.h"
 #include "common/units.h"
 
+/* Enough to keep any array busy. Writes on a ring are copied, so this bounds their memory. */
+#define WAVE_WRITE_BYTES (16 * MIB)
+
 /* A wrapper with nothing to do must not keep its file off the ring. */
 static struct device_request unwrapped(const struct device_request *request)
 {
@@ -68,12 +71,26 @@ static void run_together(struct device_request *requests, size_t count)
         pool_finish(&batch);
 }
 
+static size_t wave_length(const struct device_request *requests, size_t count)
+{
+    uint64_t written_bytes = 0;
+    size_t length = 0;
+
+    for (; length < min_u64(count, RING_JOBS) && written_bytes < WAVE_WRITE_BYTES; length++) {
+        if (requests[length].op == DEVICE_OP_WRITE)
+            written_bytes += requests[length].size_bytes;
+    }
+    return length;
+}
+
 void device_run(struct device_request *requests, size_t count)
 {
     if (count == 1) {
         request_run(requests);
         return;
     }
-    for (size_t done = 0; done < count; done += RING_JOBS)
-        run_together(requests + done, min_u64(count - done, RING_JOBS));
+    for (size_t done = 0, length; done < count; done += length) {
+        length = wave_length(requests + done, count - done);
+        run_together(requests + done, length);
+    }
 }

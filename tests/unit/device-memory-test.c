@@ -1,6 +1,7 @@
 /* The copies that requests to a direct file work on. */
 #include <stdlib.h>
 
+#include "common/scratch.h"
 #include "tests/support/device-checks.h"
 
 static bool memory_is_short;
@@ -73,11 +74,47 @@ static void threads_that_write_in_turn_share_their_copies(void **state)
     device_close(device);
 }
 
+static void a_large_round_is_copied_a_part_at_a_time(void **state)
+{
+    static _Alignas(BLOCK_BYTES) uint8_t chunk[2 * MIB];
+    struct device_request requests[32];
+    struct device *device = open_ssd(sizeof(chunk));
+    (void)state;
+
+    fill_versioned(chunk, sizeof(chunk), 0, 1);
+    for (size_t i = 0; i < COUNT_OF(requests); i++)
+        requests[i] = (struct device_request){device, DEVICE_OP_WRITE, chunk, sizeof(chunk), 0, 1};
+    allocated_bytes = 0;
+    device_run(requests, COUNT_OF(requests));
+    assert_in_range(allocated_bytes, 0, SCRATCH_SHARED_BYTES);
+    for (size_t i = 0; i < COUNT_OF(requests); i++)
+        assert_int_equal(requests[i].result, 0);
+    assert_true(holds_version(device, sizeof(chunk), 0, 1));
+    device_close(device);
+}
+
+static void the_shared_store_keeps_no_more_than_its_limit(void **state)
+{
+    struct scratch taken[2 * SCRATCH_SHARED_BYTES / MIB];
+    (void)state;
+
+    for (int pass = 0; pass < 2; pass++) {
+        allocated_bytes = 0;
+        for (size_t i = 0; i < COUNT_OF(taken); i++)
+            taken[i] = scratch_take_shared(MIB);
+        for (size_t i = 0; i < COUNT_OF(taken); i++)
+            scratch_give_back_shared(&taken[i]);
+    }
+    assert_int_equal(allocated_bytes, SCRATCH_SHARED_BYTES);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         IN_FOLDER(a_request_that_finds_no_memory_for_a_copy_succeeds),
         IN_FOLDER(threads_that_write_in_turn_share_their_copies),
+        IN_FOLDER(a_large_round_is_copied_a_part_at_a_time),
+        cmocka_unit_test(the_shared_store_keeps_no_more_than_its_limit),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -8,9 +8,13 @@
 - **Sustained:** 4 KiB random writes at depth 16 to ten times the flash of three 32 MiB SSDs, over a
   modelled disk. The run begins once the dirty limit is reached, and any growth of dirty data during
   it is taken off the result.
+- **Memory:** four connections write 128 KiB at depth 16, with flushes, to three SSD files of 1 GiB
+  on the real disk. Such SSDs have time-outs, for which each write works on a copy.
 """
 
-from harness import BLOCK, HARD_DISK, MIB, MODELLED, fio, hard_disk, require
+import time
+
+from harness import BLOCK, COUNTED, HARD_DISK, MIB, MODELLED, Load, fio, hard_disk, require
 
 from ._common import compare, iops_in_turn, stock_servers
 
@@ -94,7 +98,23 @@ def sustained(bench):
                  basis=MODELLED)
 
 
+def memory(bench):
+    larder = bench.serve(f"backend={bench.image(4 * VOLUME_BYTES)}",
+                         *bench.array(3, 1024 * MIB, on_disk=True))
+    with larder.counting() as change, Load(
+            larder, bench.seconds(4), jobs=[{"randseed": seed} for seed in range(4)],
+            rw="randwrite", bs="128k", iodepth=16, fsync=256) as load:
+        peak_bytes = 0
+        while load.running():
+            peak_bytes = max(peak_bytes, larder.memory_bytes())
+            time.sleep(0.1)
+        load.result()
+    require_cached(change)
+    bench.figure("Memory at its peak under writes to the real disk", peak_bytes / MIB, "MiB",
+                 at_most=128, basis=COUNTED)
+
+
 def run(bench):
-    for part in (absorbed, flushed, flushed_over_hard_disk, sustained):
+    for part in (absorbed, flushed, flushed_over_hard_disk, sustained, memory):
         with bench.scope():
             part(bench)
