@@ -29,7 +29,7 @@ struct startup {
     struct cache *cache;
     struct replay replay;
     member_set members;   /* that were readable when the journal was replayed */
-    uint64_t lost_blocks; /* that the journal knew of */
+    uint64_t lost_blocks; /* of the last round, as far as the journal knew */
     uint32_t attempt;
     struct error *error;
 };
@@ -65,6 +65,18 @@ static int read_journal(struct startup *startup)
     return err;
 }
 
+/* The totals would leave out the pages of shelves. */
+static uint64_t count_lost_fresh_blocks(const struct startup *startup)
+{
+    const struct number_list *slots = &startup->replay.applier.fresh_slots;
+    uint64_t count = 0;
+
+    for (size_t i = 0; i < slots->count; i++)
+        count +=
+            (index_get(startup->cache->index, (slot_t)slots->items[i]).flags & ENTRY_LOST) != 0;
+    return count;
+}
+
 static int build_index(struct startup *startup)
 {
     struct replay *replay = &startup->replay;
@@ -75,7 +87,7 @@ static int build_index(struct startup *startup)
         policy_restore_wear(startup->cache->policy, replay->applier.wear);
 
     int err = replay_build_index(replay, startup->error);
-    startup->lost_blocks = startup->cache->totals.lost;
+    startup->lost_blocks = err ? 0 : count_lost_fresh_blocks(startup);
     return err;
 }
 
@@ -136,18 +148,6 @@ static int finish_last_rounds(struct startup *startup)
     return err ? engine_explain(err == -EAGAIN ? -ENODEV : err, startup->error) : 0;
 }
 
-static bool has_lost_fresh_block(const struct startup *startup)
-{
-    const struct cache *cache = startup->cache;
-    const struct number_list *slots = &startup->replay.applier.fresh_slots;
-
-    for (size_t i = 0; i < slots->count && cache->totals.lost > startup->lost_blocks; i++) {
-        if (index_get(cache->index, (slot_t)slots->items[i]).flags & ENTRY_LOST)
-            return true;
-    }
-    return false;
-}
-
 /* The last round may have been accepted for the sake of a copy that has failed since, before it
  * could be copied. Without that copy, the round may count as torn instead. */
 static int confirm_verdict(struct startup *startup)
@@ -160,7 +160,8 @@ static int confirm_verdict(struct startup *startup)
         return engine_explain(-ENODEV, startup->error);
     if (startup->members & ~cache->topology.readable)
         return -EAGAIN;
-    return startup->attempt < MAX_REPLAYS && has_lost_fresh_block(startup) ? -EAGAIN : 0;
+    bool lost_more = count_lost_fresh_blocks(startup) > startup->lost_blocks;
+    return lost_more && startup->attempt < MAX_REPLAYS ? -EAGAIN : 0;
 }
 
 static int begin_new_log(struct startup *startup)
