@@ -182,7 +182,8 @@ static int place(struct cache *cache, const struct append *append, const struct 
 static int append_block(struct cache *cache, const struct append *append,
                         const struct new_block *block)
 {
-    for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+    for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS;
+         attempt += !(append->patient && reclaim_awaits_reads(cache))) {
         struct entry old;
         struct entry entry;
 

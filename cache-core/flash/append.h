@@ -32,6 +32,7 @@ struct append {
     uint64_t backend_failures;
     bool reclaiming;   /* may use the reserve, and must not reclaim */
     bool only_if_room; /* is not worth an eviction */
+    bool patient;      /* waits however long a read keeps freed chunks from being reused */
     const struct policy_hint *hint;
 };
 

@@ -198,6 +198,12 @@ static int await_retirees(struct cache *cache, uint64_t round)
     return 0;
 }
 
+bool reclaim_awaits_reads(struct cache *cache)
+{
+    uint64_t round = containers_collect(cache);
+    return round && round <= commit_durable_round(cache);
+}
+
 /* On a very small array, the open containers may hold all that could be freed. */
 static int seal_idle_streams(struct cache *cache)
 {

@@ -14,3 +14,6 @@ int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict);
 
 /* Keeps some chunks free on every member. Returns false if there was nothing to do. */
 bool reclaim_step(struct cache *cache);
+
+/* Locked. True if chunks will come free as soon as the reads that are running have ended. */
+bool reclaim_awaits_reads(struct cache *cache);

@@ -34,7 +34,7 @@ static int put(struct shelf *shelf, uint32_t page, const void *data)
 
     array_note_change(cache->array);
     codec_store(cache, block.key, data, room.bytes, &block.stored);
-    struct append append = {.rule = APPEND_WRITE};
+    struct append append = {.rule = APPEND_WRITE, .patient = true};
     int err = append_blocks(cache, &append, &block, 1);
     /* Destage needs these pages to make room, so they may have the reserve too. */
     append.reclaiming = true;
