@@ -1,6 +1,7 @@
 """Real processes that are killed, stopped and left by their clients."""
 
 import contextlib
+import mmap
 import os
 import random
 import socket
@@ -28,6 +29,43 @@ def test_kill_9_under_load_loses_no_acknowledged_write(site, mode):
         model.verify(client)
     server.control("drain")
     model.verify_file(site.path("backend"))
+
+
+@pytest.mark.parametrize("target", ["spare page", "same row", "next row"])
+def test_a_kill_in_the_middle_of_a_copy_into_staging_loses_nothing(site, target):
+    """A random kill seldom lands there, so staging is made to look as if one had.
+
+    A staged block is overwritten through the spare page, which follows two headers.
+    """
+    model = Model(MIB)
+    server = site.serve(*site.cached(model, 2, 4 * MIB), "destage=lazy")
+    client = server.connect()
+    staging = server.run_dir / "staging"
+    spare = mmap.PAGESIZE + BLOCK
+
+    def overwrite_in_place():
+        """Fails if a commit comes between the two writes."""
+        model.write(client, 0, BLOCK)
+        old = model.data[:BLOCK]
+        model.write(client, 0, BLOCK)
+        return staging.read_bytes()[spare:spare + BLOCK] == model.data[:BLOCK] and old
+
+    old = wait_until(overwrite_in_place, "an overwrite in staging")
+    server.kill()
+
+    half = BLOCK // 2
+    row = staging.read_bytes().index(model.data[:BLOCK], spare + BLOCK)
+    unanswered = Model(half, seed=9).data
+    at, data = {"spare page": (spare, unanswered), "same row": (row + half, old[half:]),
+                "next row": (row + BLOCK, unanswered)}[target]
+    with open(staging, "r+b") as file:
+        file.seek(at)
+        file.write(data)
+
+    client = server.start().connect()
+    model.verify(client)
+    client.flush()
+    model.verify(server.power_cut().start().connect())
 
 
 def die_with_requests_in_flight(server, choose):
