@@ -7,6 +7,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+import nbd
 import pytest
 
 from harness import BLOCK, KIB, MIB, Refused, error_of, keys, wait_until
@@ -280,6 +281,34 @@ def test_hits_do_not_wait_for_cleaning(site):
     client.flush()
     server.fault("backend", "clear")
     assert drain.wait() == 0
+
+
+def test_cleaning_leaves_the_backend_s_queue_to_clients(site):
+    model = Model(4 * MIB)
+    server = site.serve(*site.cached(model, 2, 8 * MIB), "destage=lazy", "fault=true")
+    client = server.connect()
+    for offset in range(0, MIB, 4 * BLOCK):
+        model.write(client, offset, BLOCK)
+    client.flush()
+
+    def hanging(kind):
+        return sum(each["fired"] for each in server.control("fault")["faults"]
+                   if f"on={kind}" in (each["action"] or ""))
+
+    # One miss stays in the backend, which is therefore never idle.
+    server.fault("backend", "hang on=read count=1")
+    server.fault("backend", "hang on=write")
+    waiting = server.connect()
+    waiting.aio_pread(nbd.Buffer(BLOCK), 3 * MIB)
+    wait_until(lambda: hanging("read"), "the miss")
+    drain = site.spawn(server.command[0], "drain", "--run-dir", server.run_dir)
+    wait_until(lambda: hanging("write"), "destage")
+
+    model.read_blocks(client, 2 * MIB, 512 * KIB, BLOCK)
+    assert hanging("write") <= 4
+    server.fault("backend", "clear")
+    assert drain.wait() == 0
+    model.verify_file(site.path("backend"))
 
 
 def test_memory_is_checked_before_the_start(site):
