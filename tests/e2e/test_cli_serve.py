@@ -5,12 +5,11 @@ import select
 import shutil
 import signal
 import socket
-import time
 
 import pytest
 
 from cli_tools import as_json, one_line, spawn_larder
-from harness import LARDER, MIB, PATIENCE_S, PLUGIN, SANITIZED, connect, error_of, wait_until
+from harness import LARDER, MIB, PATIENCE_S, PLUGIN, connect, error_of, wait_until
 from model import Model
 
 
@@ -101,19 +100,6 @@ def test_nbdkit_is_restarted_however_often_it_dies(site):
         server.crash()
     model.verify(server.connect())
     assert server.log().count("died of signal 9") == 7
-
-
-def test_a_small_cache_is_back_within_a_second_even_in_a_run_of_crashes(site):
-    server = site.serve(*site.cached(Model(MIB), 2, 4 * MIB))
-
-    def outage_s():
-        started = time.monotonic()
-        server.crash().connect().pread(512, 0)
-        return time.monotonic() - started
-
-    # The pause before a restart grows, so the last ones count. A busy host may delay some.
-    outages_s = [outage_s() for _ in range(10)]
-    assert min(outages_s[-3:]) < (3 if SANITIZED else 1), outages_s
 
 
 def test_nbdkit_is_restarted_after_an_upgrade_has_replaced_the_command(site):

@@ -9,7 +9,7 @@ import pytest
 from harness import REPO
 
 FIXTURES = REPO / "tests" / "fixtures"
-KINDS = ("dirty", "degraded", "encrypted", "deltas")
+KINDS = ("dirty", "degraded", "encrypted", "deltas", "volumes")
 VERSIONS = (1,)
 
 
@@ -36,6 +36,8 @@ def test_an_array_of_a_released_format_opens_whole(site, kind, version):
     client.pread(size, offset)
     assert server.volume()["read_miss_blocks"] == 0
     assert digest(client) == manifest["sha256"]
+    for name, sha256 in manifest.get("others", {}).items():
+        assert digest(server.connect(name)) == sha256
 
     server.larder("scrub")
     server.larder("drain")
