@@ -96,6 +96,14 @@ class Server:
         self.process.wait()
         wait_until(lambda: not any(_lives(pid) for pid in pids), "the killed server to end")
 
+    def crash(self):
+        """Kills the child of a server that restarts it. Returns the seconds until it answers."""
+        [child] = self.pids()[1:]
+        began = time.monotonic()
+        os.kill(child, signal.SIGKILL)
+        wait_until(lambda: not _lives(child) and self._answers(), "the restart", interval_s=0.002)
+        return time.monotonic() - began
+
     def pids(self):
         return [self.process.pid, *(pid for pid in _all_pids()
                                     if _stat(pid)[1:2] == [str(self.process.pid)])]

@@ -5,7 +5,8 @@ with hits on the smallest. Memory is what is resident once the cache is full, wi
 for each block is the slope between the two larger arrays, which have the same chunk size and so the
 same staging; the fixed part is what is left. Start-up follows 32 MiB of flushed writes, and runs from
 starting `larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9`
-with the run directory removed, which equals a power cut.
+with the run directory removed, which equals a power cut. On the smallest array, nbdkit alone is then
+killed ten times in a row, as an abort would end it, and `larder serve` brings it back.
 """
 
 import shutil
@@ -100,3 +101,5 @@ def run(bench):
     rows[FLASH_GIB[0]] = ({"iops": rows[FLASH_GIB[-1]]["smallest"]} |
                           measure_memory(smallest, FLASH_GIB[0]) | measure_restarts(bench, smallest))
     report(bench, rows)
+    bench.figure("The longest outage in a run of crashes of nbdkit, with 1 GiB of flash",
+                 1000 * max(smallest.crash() for _ in range(10)), "ms", at_most=1000)
