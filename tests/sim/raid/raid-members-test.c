@@ -226,6 +226,41 @@ static void impossible_shapes_are_refused(void **state)
     assert_plan_refused(5, 3, 0, 256 * KIB, "needs at least");
 }
 
+static struct rig *make_stopped(void)
+{
+    return rig_create(&(struct rig_shape){5, 3, 16 * KIB, 64 * KIB, 0, false, 0});
+}
+
+static void format_again(struct rig *rig)
+{
+    (void)rig_format(rig, NULL);
+}
+
+/* Both RAIDs have one layout, so whichever opens must give the old data. */
+static void assert_refused_or_right_and_formats_again(struct rig *rig)
+{
+    for (uint32_t absent = 0; absent <= rig->shape.members; absent++) {
+        for (uint32_t i = 0; i < rig->shape.members; i++)
+            rig->disks[i]->faults.down = i == absent;
+        rig->read_only = true;
+        if (!rig_open(rig, false, NULL))
+            (void)rig_read_all(rig);
+        rig_crash(rig, CRASH_POWER_CUT);
+    }
+    rig->read_only = false;
+    assert_int_equal(rig_format(rig, NULL), 0);
+    assert_whole(rig);
+    assert_int_equal(raid_wait(rig->raid, NULL, NULL), 0);
+    assert_parity_right(rig);
+}
+
+static void a_power_cut_anywhere_in_a_format_leaves_no_wrong_data(void **state)
+{
+    (void)state;
+    crash_at_every_write(CRASH_POWER_CUT, make_stopped, format_again,
+                         assert_refused_or_right_and_formats_again);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -239,6 +274,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(the_stamp_rises_in_every_run_that_writes),
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_headers),
         cmocka_unit_test(impossible_shapes_are_refused),
+        cmocka_unit_test(a_power_cut_anywhere_in_a_format_leaves_no_wrong_data),
     };
 
     (void)argc;
