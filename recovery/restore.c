@@ -301,12 +301,11 @@ static void note_row(struct restore *restore, const struct entry *entry, bool go
     if (good && !(entry->flags & ENTRY_LOST))
         return;
     load_note_outcome(cache, entry, good);
-    if (good || !block_is_still(cache, entry, &now))
+    if (good || !block_is_still(cache, entry, &now) || (now.flags & ENTRY_DIRTY))
         return;
     if (tally)
-        ++*(now.flags & ENTRY_DIRTY ? &tally->lost_blocks : &tally->dropped_blocks);
-    if (!(now.flags & ENTRY_DIRTY))
-        block_drop(cache, now.slot);
+        tally->dropped_blocks++;
+    block_drop(cache, now.slot);
 }
 
 static void note_rows(struct restore *restore)

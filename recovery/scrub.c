@@ -60,6 +60,9 @@ static bool continue_pass(struct engine *engine)
     int err = restore_verify(cache, container, &scrub->status);
     if (err == -EBUSY || err == -EAGAIN)
         return err == -EAGAIN;
+    /* Those on members that are out are lost too, though nothing was read. */
+    lost_review(engine);
+    scrub->status.lost_blocks += container->lost;
     scrub->status.done_bytes =
         min_u64(scrub->status.done_bytes + size_bytes, scrub->status.total_bytes);
     scrub->cursor++;

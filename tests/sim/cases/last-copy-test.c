@@ -425,6 +425,19 @@ static void a_block_that_is_found_while_it_is_being_moved_is_kept(void **state)
     world_destroy(world);
 }
 
+static void a_scrub_counts_the_blocks_that_went_with_an_ssd(void **state)
+{
+    struct world *world = serve_protected_by(4, (struct protection){1, 0});
+    struct scrub_status result;
+
+    (void)state;
+    take_out(world, 1);
+    assert_int_equal(engine_scrub(world->engine, NULL, &result, NULL), 0);
+    assert_true(result.lost_blocks > 0);
+    assert_int_equal(result.lost_blocks, read_blocks(world->volumes, data));
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -442,6 +455,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_change_of_class_keeps_the_parity_of_a_lost_block),
         cmocka_unit_test(a_lost_block_stays_lost_when_it_is_moved),
         cmocka_unit_test(a_lost_block_stays_lost_in_a_new_copy),
+        cmocka_unit_test(a_scrub_counts_the_blocks_that_went_with_an_ssd),
         cmocka_unit_test(a_block_that_is_found_while_it_is_being_moved_is_kept),
         cmocka_unit_test(blocks_that_are_found_again_get_into_the_copies_made_without_them),
         cmocka_unit_test(a_copy_made_without_a_block_is_not_blamed_by_a_read_or_a_scrub),
