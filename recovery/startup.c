@@ -112,6 +112,7 @@ static int mend_container(struct startup *startup, struct container *container)
     int err;
 
     container->state = CONTAINER_SEALED;
+    container->unsummarised = was_open && startup->cache->read_only;
     /* What this writes reaches the members that are present only. No reader has the layout yet. */
     if (was_open || startup->replay.staged)
         container->layout->round = commit_open_round(startup->cache) - 1;

@@ -145,7 +145,8 @@ static void mark_used_rows(struct strip_image *image)
     bool any_used = false;
 
     for (uint32_t row = 0; row < geometry->rows; row++) {
-        bool used = row < geometry->data_rows ? image->entries[row].flags != 0 : any_used;
+        bool used = row < geometry->data_rows ? image->entries[row].flags != 0
+                                              : any_used && !image->container->unsummarised;
         image->states[row] = used ? ROW_GOOD : ROW_UNUSED;
         any_used |= used;
     }

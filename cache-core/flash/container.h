@@ -61,6 +61,7 @@ struct container {
     bool busy;      /* one thread is reclaiming or restoring it, and it alone changes the layout */
     bool changed;   /* it waits for containers_settle() */
     bool suspect;   /* a lost block has been found, which chunks made meanwhile do not have */
+    bool unsummarised; /* it was open at a crash, and a read-only start has left it so */
 };
 
 #define NO_BUFFER UINT16_MAX

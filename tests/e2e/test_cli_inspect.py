@@ -49,6 +49,18 @@ def test_one_wrong_bit_is_found_and_not_mended(site, model, ssds, copies, words)
     site.larder("inspect", "--quick", *ssds)
 
 
+def test_a_crash_is_no_damage_and_hides_none(site, model):
+    server = site.serve(*site.cached(model), "destage=lazy")
+    client = server.connect()
+    model.write(client, 0, BLOCK)
+    client.flush()
+    server.kill()
+    ssds = [site.path(f"ssd{i}") for i in range(3)]
+    assert "4 KiB dirty" in site.larder("inspect", *ssds).stdout
+    flip_a_bit_of(model.data[:BLOCK], ssds[:1])
+    assert "1 damaged block can be" in site.larder("inspect", *ssds, status=1).stderr
+
+
 def test_a_device_without_labels_is_named_and_the_rest_is_still_read(site, ssds):
     site.disk("ssd1", 16 * MIB)
     result = site.larder("inspect", *ssds, status=1)
