@@ -62,21 +62,36 @@ static int open_member(struct server *server, struct array_search *search, const
     return err;
 }
 
-int array_identify(struct server *server, struct array_search *search, struct error *error)
+/* Opens the listed SSDs that `notes` call retired, or the others. A restart still lists a retired
+ * one, which may have another use by now. */
+static int open_listed(struct server *server, struct array_search *search, const json_t *notes,
+                       bool retired, struct error *error)
 {
     const struct string_list *ssds = &server->settings.ssds;
 
     for (uint32_t i = 0; i < ssds->count; i++) {
+        if (json_set_has(json_object_get(notes, "retired"), ssds->items[i]) != retired)
+            continue;
         search->codes[i] = open_member(server, search, ssds->items[i], &search->problems[i]);
-        if (is_mistake(search->codes[i])) {
+        bool notes_apply =
+            !search->labelled || strcmp(search->array.text, json_text_at(notes, "array")) == 0;
+        if (is_mistake(search->codes[i]) && !(retired && notes_apply)) {
             *error = search->problems[i];
             return search->codes[i];
         }
     }
-    if (search->labelled)
-        return 0;
+    return 0;
+}
 
+int array_identify(struct server *server, struct array_search *search, struct error *error)
+{
     JSON_SCOPE(notes) = state_find_notes(&server->state, &server->settings);
+    int err = open_listed(server, search, notes, false, error);
+    if (!err)
+        err = open_listed(server, search, notes, true, error);
+    if (err || search->labelled)
+        return err;
+
     if (!notes) {
         *error = search->problems[0];
         return search->codes[0];

@@ -1,0 +1,34 @@
+"""What an operator, or the host, does around a server that keeps running."""
+
+import pytest
+
+from harness import KIB, MIB, keys
+from model import Model
+
+
+@pytest.mark.parametrize("index", [0, 2])
+@pytest.mark.parametrize("in_use", [False, True])
+def test_a_removed_ssd_with_a_new_use_does_not_stop_a_restart(site, index, in_use):
+    model = Model(MIB)
+    server = site.serve(*site.cached(model))
+    removed = site.path(f"ssd{index}")
+    server.larder("remove", removed.name)
+    site.larder("format", removed)
+    if in_use:
+        site.serve(f"backend={site.disk('other', MIB)}", f"ssd={removed}", name="other-run")
+
+    model.write(server.connect(), 0, 64 * KIB)
+    model.verify(server.crash().connect())
+    assert "has been removed from the array" in server.log()
+
+
+def test_a_replaced_raid_member_with_a_new_use_does_not_stop_a_restart(site):
+    model = Model(MIB, blank=True)
+    members = site.raid()
+    server = site.serve(*keys("member", members))
+    server.larder("replace", "member0", site.disk("new", 8 * MIB))
+    server.larder("wait")
+    site.serve(f"backend={members[0]}", name="other-run")
+
+    model.write(server.connect(), 0, 64 * KIB)
+    model.verify(server.crash().connect())
