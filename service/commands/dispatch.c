@@ -12,6 +12,7 @@ enum needs {
     ALL_VOLUMES = 2, /* unless one is named */
     CACHE = 4,
     ADMIN = 8,
+    NO_REMOVAL = 16, /* a volume that is being removed may be dirty, and may yet stay */
 };
 
 enum argument_type {
@@ -32,11 +33,11 @@ struct command {
 static const struct command commands[] = {
     {"status", command_status, 0, {NULL}},
     {"query", command_query, ONE_VOLUME, {NULL}},
-    {"drain", command_drain, ALL_VOLUMES, {NULL}},
+    {"drain", command_drain, ALL_VOLUMES | NO_REMOVAL, {NULL}},
     {"wait", command_wait, ALL_VOLUMES, {NULL}},
     {"scrub", command_scrub, ALL_VOLUMES, {NULL}},
     {"lost", command_lost, ALL_VOLUMES, {NULL}},
-    {"hold", command_hold, ALL_VOLUMES | CACHE, {NULL}},
+    {"hold", command_hold, ALL_VOLUMES | NO_REMOVAL | CACHE, {NULL}},
     {"release", command_release, 0, {NULL}},
     {"tag", command_tag, ONE_VOLUME | CACHE, {"tags"}},
     {"tags", command_tags, ONE_VOLUME | CACHE, {NULL}},
@@ -134,14 +135,17 @@ int call_needs_cache(const struct call *call)
     return error_set(call->error, ENOTSUP, "this server has no cache; serve with ssd=DEVICE");
 }
 
-static int choose_all(struct call *call)
+static int try_choose_all(struct call *call, bool no_removal)
 {
     struct server *server = call->server;
     size_t count = 0;
 
     LOCK_SCOPE(&server->lock);
-    for (const struct served_volume *volume = server->volumes; volume; volume = volume->next)
+    for (const struct served_volume *volume = server->volumes; volume; volume = volume->next) {
+        if (no_removal && volume->removing)
+            return -EAGAIN;
         count++;
+    }
     call->chosen.volumes = calloc(count + 1, sizeof(*call->chosen.volumes));
     if (!call->chosen.volumes)
         return error_set(call->error, ENOMEM, "out of memory");
@@ -152,6 +156,17 @@ static int choose_all(struct call *call)
         call->chosen.volumes[call->chosen.count++] = volume;
     }
     return 0;
+}
+
+static int choose_all(struct call *call, bool no_removal)
+{
+    int err;
+    while ((err = try_choose_all(call, no_removal)) == -EAGAIN) {
+        if (call->cancel->cancelled)
+            return error_set(call->error, ECANCELED, "cancelled");
+        runtime_sleep(runtime_system(), 10 * NS_PER_MS);
+    }
+    return err;
 }
 
 static int choose_one(struct call *call, const char *name)
@@ -202,7 +217,7 @@ static int run(const struct command *command, struct call *call)
     if (command->needs & CACHE && !call->server->engine)
         return call_needs_cache(call);
     if (command->needs & ALL_VOLUMES && !volume)
-        err = choose_all(call);
+        err = choose_all(call, command->needs & NO_REMOVAL);
     else if (command->needs & (ONE_VOLUME | ALL_VOLUMES))
         err = choose_one(call, volume);
     if (!err)

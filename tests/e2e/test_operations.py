@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import KIB, MIB, keys
+from harness import KIB, MIB, Control, keys, wait_until
 from model import Model
 
 
@@ -32,3 +32,23 @@ def test_a_replaced_raid_member_with_a_new_use_does_not_stop_a_restart(site):
 
     model.write(server.connect(), 0, 64 * KIB)
     model.verify(server.crash().connect())
+
+
+def test_drain_does_not_pass_over_a_volume_that_is_being_removed(site):
+    model = Model(MIB)
+    backend = site.disk("a", data=model.data)
+    server = site.serve(f"volume.a.backend={backend}", f"volume.b.backend={site.disk('b', MIB)}",
+                        *keys("ssd", site.array()), "destage=lazy", "fault=true")
+    client = server.connect("a")
+    model.write(client, 0, 64 * KIB)
+    client.shutdown()
+    server.fault("a.backend", "hang on=write")
+    removal = Control(server.run_dir)
+    removal.send("remove-volume", volume="a")
+    wait_until(lambda: any(fault["fired"] for fault in server.control("fault")["faults"]))
+
+    assert "timed out" in server.larder("drain", "--timeout", "100ms", status=1).stderr
+    removal.close()
+    server.fault("a.backend", "clear")
+    server.larder("drain")
+    model.verify_file(backend)
