@@ -18,6 +18,13 @@ enum {
     ACCEPT_BACKOFF_MS = 100,
 };
 
+/* The order of what is polled. */
+enum {
+    WAKE,
+    LISTENER,
+    FIRST_CONNECTION,
+};
+
 struct connection {
     struct control_server *control; /* NULL for a free place */
     struct session session;
@@ -125,30 +132,35 @@ static void reap(struct connection *connection)
 
 static void watch_once(struct control_server *control)
 {
-    struct pollfd fds[MAX_CONNECTIONS + 2] = {
-        [MAX_CONNECTIONS] = {.fd = control->wake_fd, .events = POLLIN},
-        [MAX_CONNECTIONS + 1] = {.fd = control->listen_fd, .events = POLLIN},
+    struct pollfd fds[FIRST_CONNECTION + MAX_CONNECTIONS] = {
+        [WAKE] = {.fd = control->wake_fd, .events = POLLIN},
+        [LISTENER] = {.fd = control->listen_fd, .events = POLLIN},
     };
+    /* poll() refuses more entries than the limit on open files, even unused ones. */
+    nfds_t count = FIRST_CONNECTION;
+
     /* With no events asked for, a client that only closes its sending side still gets a reply. */
     for (size_t i = 0; i < MAX_CONNECTIONS; i++) {
         const struct connection *connection = &control->connections[i];
         bool watched = connection->control && !connection->session.cancel.cancelled;
-        fds[i].fd = watched ? connection->fd : -1;
+        fds[FIRST_CONNECTION + i].fd = watched ? connection->fd : -1;
+        if (watched)
+            count = FIRST_CONNECTION + i + 1;
     }
-    if (poll(fds, COUNT_OF(fds), -1) <= 0)
+    if (poll(fds, count, -1) <= 0)
         return;
 
     eventfd_t wakes;
-    if (fds[MAX_CONNECTIONS].revents)
+    if (fds[WAKE].revents)
         eventfd_read(control->wake_fd, &wakes);
     for (size_t i = 0; i < MAX_CONNECTIONS; i++) {
         struct connection *connection = &control->connections[i];
-        if (fds[i].revents)
+        if (fds[FIRST_CONNECTION + i].revents)
             connection->session.cancel.cancelled = true;
         if (connection->control && connection->finished)
             reap(connection);
     }
-    if (fds[MAX_CONNECTIONS + 1].revents)
+    if (fds[LISTENER].revents)
         accept_connection(control);
 }
 

@@ -1,5 +1,7 @@
 """What an operator, or the host, does around a server that keeps running."""
 
+import resource
+
 import pytest
 
 from harness import KIB, MIB, Control, keys, wait_until
@@ -52,3 +54,10 @@ def test_drain_does_not_pass_over_a_volume_that_is_being_removed(site):
     server.fault("a.backend", "clear")
     server.larder("drain")
     model.verify_file(backend)
+
+
+def test_commands_are_answered_under_a_low_limit_on_open_files(site):
+    server = site.serve(*site.cached(Model(MIB)))
+    resource.prlimit(server.status()["pid"], resource.RLIMIT_NOFILE, (64, 64))
+    for _ in range(3):
+        server.larder("drain", "--timeout", "20s")
