@@ -305,6 +305,11 @@ static int judge_listed(struct server *server, const struct array_search *search
                              "%s is not formatted, and the array is complete without it; take it "
                              "out of ssd=, and use larder add once the server runs",
                              name.text);
+        else if (search->codes[i] == -ENODATA)
+            log_line(LOG_LEVEL_WARNING,
+                     "going on without an SSD: %s has no label; give it to larder replace, as "
+                     "formatting it would make another array",
+                     name.text);
         else
             log_line(LOG_LEVEL_WARNING, "going on without an SSD: %s", search->problems[i].text);
     }

@@ -399,6 +399,7 @@ def test_a_wiped_ssd_leaves_the_array_degraded(site):
     site.disk("ssd0", 8 * MIB)
     model.verify(server.start().connect())
     assert server.device("ssd0")["state"] == "missing" and "ssd0" in server.log()
+    assert "larder format" not in server.log()
 
 
 @pytest.mark.parametrize("settings, words", [
