@@ -118,7 +118,7 @@ static int finish_change(const struct request *request, bool fua, int err)
     /* A flush that failed meanwhile saw no mark, but may have met the loss of this very change. */
     if (!export->cached && export->failures_aside != request->failures_aside)
         export->debt |= 1;
-    return err || !fua ? err : flush_for_client(export);
+    return err || !(fua || export->always_fua) ? err : flush_for_client(export);
 }
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset)

@@ -20,6 +20,7 @@ struct export
     struct meter *meter; /* NULL beneath the cache, whose requests are not clients' */
     uint64_t size_bytes;
     bool read_only;
+    _Atomic bool always_fua; /* set once nothing unflushed would outlive the process */
 
     /* For export_flush_aside(), which only an export with no cache needs. */
     _Atomic bool has_unflushed;

@@ -113,9 +113,31 @@ static int check_faults(struct start *start)
     return faults ? fault_check_scheduled(faults, start->error) : 0;
 }
 
+/* Without the file, only the SSDs can carry an acknowledged write over a crash. */
+static void watch_staging(struct server *server)
+{
+    if (!staging_file_is_gone(&server->staging))
+        return;
+    pthread_mutex_lock(&server->lock);
+    for (struct served_volume *volume = server->volumes; volume; volume = volume->next)
+        volume->front.always_fua = true;
+    pthread_mutex_unlock(&server->lock);
+    if (server->lost_staging)
+        return;
+
+    server->lost_staging = true;
+    /* The SSDs report their own failures. */
+    (void)engine_commit(server->engine);
+    log_event(LOG_LEVEL_ERROR, "staging-removed",
+              "the staging file in %s has been removed, so every write now waits for a flush; "
+              "restart the server, and keep cleaners away from its run directory",
+              server->run_dir.path);
+}
+
 static bool keep_house(void *context)
 {
     struct server *server = context;
+    watch_staging(server);
     health_watch(server);
     notes_record_volumes(server, NOTE_ROUTINE);
     if (pthread_mutex_trylock(&server->admin_lock) == 0) {

@@ -67,7 +67,9 @@ struct server {
     struct ticker *keeper;
     struct control_server *control;
 
-    enum health last_health; /* the keeper's own */
+    /* The keeper's own */
+    enum health last_health;
+    bool lost_staging;
 
     pthread_mutex_t admin_lock;
     uint32_t spares_named;

@@ -144,6 +144,12 @@ void staging_file_init(struct staging_file *file, const struct run_dir *run_dir,
         .store = {map_staging}, .run_dir = run_dir, .boot = *boot, .array = *array};
 }
 
+bool staging_file_is_gone(const struct staging_file *file)
+{
+    struct stat status;
+    return file->mapping && fstatat(file->run_dir->fd, STAGING_NAME, &status, 0) && errno == ENOENT;
+}
+
 void staging_file_close(struct staging_file *file, bool remove)
 {
     if (!file->mapping)

@@ -22,5 +22,7 @@ struct staging_file {
 /* Does no I/O: the file is left alone until the engine asks for it. */
 void staging_file_init(struct staging_file *file, const struct run_dir *run_dir,
                        const struct uuid *boot, const struct uuid *array);
+/* Whether someone has removed the file, so that what it holds would die with the process. */
+bool staging_file_is_gone(const struct staging_file *file);
 /* Pass `remove` only once everything in it is durable elsewhere. */
 void staging_file_close(struct staging_file *file, bool remove);

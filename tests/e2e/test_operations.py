@@ -1,6 +1,9 @@
 """What an operator, or the host, does around a server that keeps running."""
 
+import os
 import resource
+import shutil
+import signal
 
 import pytest
 
@@ -61,3 +64,18 @@ def test_commands_are_answered_under_a_low_limit_on_open_files(site):
     resource.prlimit(server.status()["pid"], resource.RLIMIT_NOFILE, (64, 64))
     for _ in range(3):
         server.larder("drain", "--timeout", "20s")
+
+
+def test_writes_survive_a_crash_after_the_run_directory_was_removed_under_the_server(site):
+    model = Model(MIB)
+    server = site.serve(*site.cached(model), "destage=lazy")
+    pid = server.status()["pid"]
+    client = server.connect()
+    model.write(client, 0, 8 * KIB)
+    shutil.rmtree(server.run_dir)
+    wait_until(lambda: "has been removed" in server.log(), "the server to notice")
+    model.write(client, 64 * KIB, 8 * KIB)
+
+    os.kill(pid, signal.SIGKILL)
+    wait_until(server.answers, "the restart")
+    model.verify(server.connect())
