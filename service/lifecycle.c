@@ -1,6 +1,7 @@
 #include "service/lifecycle.h"
 
 #include <errno.h>
+#include <signal.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -210,6 +211,8 @@ int lifecycle_start(struct server *server, struct error *error)
     int err = 0;
 
     host_raise_file_limit();
+    /* A limit on file sizes is to fail the write, as a full file system does. */
+    (void)signal(SIGXFSZ, SIG_IGN);
     server->owner = host_owner();
     server->started_ns = runtime_now_ns(runtime_system());
     state_dir_init(&server->state, &server->settings);

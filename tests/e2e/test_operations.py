@@ -79,3 +79,16 @@ def test_writes_survive_a_crash_after_the_run_directory_was_removed_under_the_se
     os.kill(pid, signal.SIGKILL)
     wait_until(server.answers, "the restart")
     model.verify(server.connect())
+
+
+def test_a_limit_on_file_sizes_fails_the_drain_and_not_the_server(site):
+    model = Model(MIB)
+    backend = site.disk("backend", 64 * MIB)
+    server = site.serve(f"backend={backend}", *keys("ssd", site.array()), "destage=lazy")
+    pid = server.status()["pid"]
+    client = server.connect()
+    client.pwrite(model.data[:8 * KIB], 48 * MIB)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (32 * MIB, resource.RLIM_INFINITY))
+
+    assert "stays dirty" in server.larder("drain", status=1).stderr
+    assert client.pread(8 * KIB, 48 * MIB) == model.data[:8 * KIB]
