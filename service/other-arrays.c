@@ -31,7 +31,24 @@ static bool may_refuse(struct server *server, const struct served_volume *volume
            !notes_know_volume(&server->notes, volume->name, volume->backend_name);
 }
 
-/* `noted` is a volume with dirty data in another array's `notes`. */
+static const char *find_any_local_ssd(const json_t *notes)
+{
+    const char *ssd = find_local_ssd(notes, "listed");
+    return ssd ? ssd : find_local_ssd(notes, "joined");
+}
+
+/* Notes lag behind the clients, so after a crash they may call a dirty volume clean. */
+static void warn_of_crash(const struct served_volume *volume, const json_t *notes)
+{
+    const char *ssd = find_any_local_ssd(notes);
+    if (ssd)
+        log_line(LOG_LEVEL_WARNING,
+                 "the array on %s was not stopped cleanly, and may hold dirty data for %s; unless "
+                 "it was drained, serve the disk with that array and run larder drain",
+                 ssd, volume->backend_name);
+}
+
+/* `noted` is a volume in another array's `notes`. */
 static int check_volume(struct server *server, const struct served_volume *volume,
                         const json_t *notes, const json_t *noted, struct error *error)
 {
@@ -41,9 +58,12 @@ static int check_volume(struct server *server, const struct served_volume *volum
         return 0;
 
     uint64_t dirty_bytes = json_u64_at(noted, "dirty_bytes");
-    const char *ssd = NULL;
-    if (same_disk && may_refuse(server, volume) && !(ssd = find_local_ssd(notes, "listed")))
-        ssd = find_local_ssd(notes, "joined");
+    if (!dirty_bytes) {
+        if (same_disk)
+            warn_of_crash(volume, notes);
+        return 0;
+    }
+    const char *ssd = same_disk && may_refuse(server, volume) ? find_any_local_ssd(notes) : NULL;
     if (ssd)
         return error_set(error, ESTALE,
                          "%s is out of date, as the array on %s last held %s of dirty data for it; "
@@ -69,7 +89,7 @@ static int check_array(struct server *server, const struct served_volume *volume
         (state_load_facts(&server->state, array, &facts) == 0 && facts_say_abandoned(&facts)))
         return 0;
     json_array_foreach (json_object_get(notes, "volumes"), i, noted) {
-        if (!json_u64_at(noted, "dirty_bytes"))
+        if (!json_u64_at(noted, "dirty_bytes") && json_is_true(json_object_get(notes, "exact")))
             continue;
         for (const struct served_volume *volume = volumes; volume; volume = volume->next) {
             int err = check_volume(server, volume, notes, noted, error);

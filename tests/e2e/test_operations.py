@@ -5,6 +5,7 @@ import resource
 import shutil
 import signal
 
+import nbd
 import pytest
 
 from harness import KIB, MIB, Control, keys, wait_until
@@ -92,3 +93,16 @@ def test_a_limit_on_file_sizes_fails_the_drain_and_not_the_server(site):
 
     assert "stays dirty" in server.larder("drain", status=1).stderr
     assert client.pread(8 * KIB, 48 * MIB) == model.data[:8 * KIB]
+
+
+def test_a_backend_is_not_served_in_silence_just_after_its_cache_crashed(site):
+    model = Model(MIB)
+    server = site.serve(*site.cached(model), "destage=lazy")
+    notes, = site.state_dir.glob("*.notes")
+    before_the_write = notes.read_bytes()
+    model.write(server.connect(), 0, 8 * KIB, nbd.CMD_FLAG_FUA)
+    server.kill()
+    notes.write_bytes(before_the_write)
+
+    bare = site.serve(f"backend={site.path('backend')}", name="bare")
+    assert "may hold dirty data" in bare.log()
