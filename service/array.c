@@ -83,12 +83,38 @@ static int open_listed(struct server *server, struct array_search *search, const
     return 0;
 }
 
+/* Whether this start follows a crash of the noted array, which lives on in an SSD that joined. */
+static bool resumes(const struct server *server, const json_t *notes)
+{
+    const char *array = json_text_at(notes, "array");
+    struct uuid found;
+    json_t *path;
+    size_t i;
+
+    if (!changes_were_left_by(server, array))
+        return false;
+    json_array_foreach (json_object_get(notes, "joined"), i, path)
+        if (json_is_string(path) && array_of_path(json_string_value(path), &found) == 0 &&
+            strcmp(uuid_string(&found).text, array) == 0)
+            return true;
+    return false;
+}
+
+static void assume_noted_array(struct array_search *search, const json_t *notes)
+{
+    (void)snprintf(search->array.text, sizeof(search->array.text), "%s",
+                   json_text_at(notes, "array"));
+}
+
 int array_identify(struct server *server, struct array_search *search, struct error *error)
 {
     JSON_SCOPE(notes) = state_find_notes(&server->state, &server->settings);
     int err = open_listed(server, search, notes, false, error);
-    if (!err)
-        err = open_listed(server, search, notes, true, error);
+    if (err)
+        return err;
+    if (!search->labelled && resumes(server, notes))
+        assume_noted_array(search, notes);
+    err = open_listed(server, search, notes, true, error);
     if (err || search->labelled)
         return err;
 
@@ -96,8 +122,7 @@ int array_identify(struct server *server, struct array_search *search, struct er
         *error = search->problems[0];
         return search->codes[0];
     }
-    (void)snprintf(search->array.text, sizeof(search->array.text), "%s",
-                   json_text_at(notes, "array"));
+    assume_noted_array(search, notes);
     return 0;
 }
 

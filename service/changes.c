@@ -1,6 +1,7 @@
 #include "service/changes.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -152,6 +153,19 @@ static json_t *load(struct server *server)
                  strerror(-err));
     bool current = strcmp(json_text_at(old, "boot"), uuid_string(&server->owner.boot).text) == 0;
     return current ? json_incref(old) : NULL;
+}
+
+bool changes_were_left_by(const struct server *server, const char *array)
+{
+    JSON_SCOPE(old) = NULL;
+    const char *path = server->settings.run_dir;
+    int fd = path ? open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    if (fd < 0)
+        return false;
+    (void)json_file_load(fd, CHANGES_NAME, &old);
+    close(fd);
+    return strcmp(json_text_at(old, "boot"), uuid_string(&server->owner.boot).text) == 0 &&
+           strcmp(json_text_at(old, "array"), array) == 0;
 }
 
 void changes_restore(struct server *server)

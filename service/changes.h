@@ -28,3 +28,6 @@ bool changes_added_volume(const struct server *server, const char *name);
 json_t *changes_spares(struct server *server);
 /* An array of the key files that commands have set or tried to set, oldest first. */
 json_t *changes_key_files(struct server *server);
+
+/* Whether a server of this array has left changes in run-dir=, which need not be held yet. */
+bool changes_were_left_by(const struct server *server, const char *array);

@@ -106,3 +106,13 @@ def test_a_backend_is_not_served_in_silence_just_after_its_cache_crashed(site):
 
     bare = site.serve(f"backend={site.path('backend')}", name="bare")
     assert "may hold dirty data" in bare.log()
+
+
+def test_a_restart_does_not_serve_the_new_array_on_its_only_former_ssd(site):
+    model = Model(MIB)
+    server = site.serve(*site.cached(model, ssds=1), "destage=lazy")
+    server.larder("replace", "ssd0", site.disk("new", 16 * MIB))
+    site.larder("format", site.path("ssd0"))
+
+    model.write(server.connect(), 0, 64 * KIB)
+    model.verify(server.crash().connect())
