@@ -114,6 +114,19 @@ void fault_backend(struct world *world)
     backend->ops->mend(backend);
 }
 
+/* A device that is out stays away until the operator brings it back. */
+static void end_faults(struct world *world, const struct engine_status *status)
+{
+    for (uint32_t i = 0; i < status->member_count; i++) {
+        struct slot *slot = world_slot_of(world, &status->members[i]);
+
+        if (slot) {
+            bool is_out = status->members[i].health >= MEMBER_HEALTH_FAILED;
+            slot->disk->faults = (struct disk_faults){.down = is_out};
+        }
+    }
+}
+
 void fault_as_claimed(struct world *world)
 {
     struct engine_status status;
@@ -136,6 +149,9 @@ void fault_as_claimed(struct world *world)
 
     uint32_t claimed = status.classes[CLASS_DIRTY].tolerated_failures;
     REQUIRE(!claimed || claimed < count, "status tolerates %u failures of %u", claimed, count);
+    /* One that came back with its fault would be a failure beyond the claim. */
+    if (all_known && claimed)
+        end_faults(world, &status);
     for (; all_known && claimed > 0; claimed--) {
         uint32_t choice = dice_below(count);
 
@@ -164,19 +180,6 @@ static void deal_with(struct world *world, const struct engine_status *status,
         member_replace(world, member->name, slot);
     else if (choice == 4 && may_go)
         member_remove(world, member->name, slot);
-}
-
-/* A device that is out stays away until the operator brings it back. */
-static void end_faults(struct world *world, const struct engine_status *status)
-{
-    for (uint32_t i = 0; i < status->member_count; i++) {
-        struct slot *slot = world_slot_of(world, &status->members[i]);
-
-        if (slot) {
-            bool is_out = status->members[i].health >= MEMBER_HEALTH_FAILED;
-            slot->disk->faults = (struct disk_faults){.down = is_out};
-        }
-    }
 }
 
 static bool is_clear(struct world *world, const struct engine_status *status)
