@@ -152,8 +152,9 @@ const struct command wait_command = {
     .name = "wait",
     .usage = "",
     .summary = "wait until redundancy is whole again",
-    .description = "Returns once no rebuild, move or resync is left, on the array or on a RAID. It "
-                   "fails if redundancy cannot be restored. It is safe to interrupt.",
+    .description = "Returns once no rebuild, move or resync is left, on the array or on a RAID. An "
+                   "SSD may still be out then: see larder status. It fails if the rebuild finds no "
+                   "room, or data is lost. It is safe to interrupt.",
     .example = "larder replace ssd1 /dev/nvme3n1 && larder wait --timeout 1h",
     .options = (const struct command_option[]){TIMEOUT_OPTION, {0}},
     .uses_server = true,

@@ -94,9 +94,9 @@ const struct command add_command = {
     .summary = "add an SSD or a spare to the array",
     .description =
         "Overwrites the device, and moves its share of the data to it in the background. "
-        "It needs no larder format. An SSD that dropped out of this array is taken "
-        "back.\n"
-        "Name the device in the configuration too, or the next start will miss it.",
+        "It needs no larder format. An SSD that dropped out of this array is taken back.\n"
+        "Name the device in the configuration too; until then, a start finds it only through "
+        "state-dir.",
     .example = "larder add /dev/nvme3n1\nlarder add --domain rack2 nbd://node4/",
     .options =
         (const struct command_option[]){
@@ -132,7 +132,8 @@ const struct command replace_command = {
     .description = "Overwrites the device, which takes over the name of an SSD, the log or a RAID "
                    "member, whether that has failed or not. The rebuild goes on in the background, "
                    "and larder wait returns when it is done.\n"
-                   "Change the configuration too, or the next start will miss the device.",
+                   "Change the configuration too; until then, a start finds the device only "
+                   "through state-dir.",
     .example = "larder replace ssd1 /dev/nvme3n1\nlarder replace member2 /dev/sdf",
     .options =
         (const struct command_option[]){

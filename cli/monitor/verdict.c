@@ -168,7 +168,8 @@ static void advise(const json_t *status, struct string_list *lines)
     }
 
     if (json_flag_at(status, "passing_through"))
-        string_list_add(lines, "no SSD is left: larder add DEVICE, or format a new array");
+        string_list_add(lines, array ? "no SSD is left: larder replace NAME DEVICE"
+                                     : "no SSD is left: format a new array, and restart with it");
     if (!json_flag_at(status, "whole") && json_text_is(status, "state", "rebuilding")) {
         uint64_t left_s = json_u64_at(array, "rebuild_left_s");
         if (left_s)

@@ -199,7 +199,9 @@ int nbdkit_check(uint32_t layers, struct error *error)
     char version[32];
     read_version(version);
     if (!*version)
-        return error_set(error, ENOENT, "cannot run nbdkit; install it, or put it on PATH");
+        return error_set(
+            error, ENOENT,
+            "cannot run nbdkit; install it or put it on PATH, and check the limit on tasks");
     if (layers != LAYER_PLUGIN && strcmp(version, NBDKIT_VERSION_STRING) != 0)
         return error_set(error, ENOEXEC,
                          "nbdkit is version %s, but Larder's filters were built for %s and load "

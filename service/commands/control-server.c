@@ -117,7 +117,8 @@ static void accept_connection(struct control_server *control)
     if (!is_owner(fd))
         (void)send_refusal(fd, EACCES, "only the user who runs the server may control it");
     else if (!start_connection(control, fd))
-        (void)send_refusal(fd, EAGAIN, "the server has too many control connections; try again");
+        (void)send_refusal(fd, EAGAIN,
+                           "the server has too many control connections or threads; try again");
     else
         return;
     close(fd);
