@@ -124,6 +124,7 @@ def test_a_checkpoint_holds_the_backend_while_clients_write_on(site, mode):
         model.verify(client)
         assert server.volume()["held"]
         assert site.path("backend").read_bytes() == flush_point
+    wait_until(lambda: not server.volume()["held"], "the release")
     server.larder("drain")
     model.verify_file(site.path("backend"))
 
