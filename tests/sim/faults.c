@@ -165,11 +165,22 @@ void fault_as_claimed(struct world *world)
 
 /* Healing */
 
+/* Without one, the next start would need a new array. */
+static bool has_another_ssd(struct world *world, const struct slot *leaving)
+{
+    EACH_SLOT (slot, world) {
+        if (slot != leaving && slot->name[0] && !slot->is_log)
+            return true;
+    }
+    return false;
+}
+
 static void deal_with(struct world *world, const struct engine_status *status,
                       const struct member_status *member)
 {
     struct slot *slot = world_slot_of(world, member);
-    bool may_go = !member->is_log && shape_has(&world->shape, FEATURE_MEMBERSHIP);
+    bool may_go = !member->is_log && shape_has(&world->shape, FEATURE_MEMBERSHIP) &&
+                  has_another_ssd(world, slot);
     uint32_t choice = status->passing_through && slot ? 0 : dice_below(6);
 
     if (slot && choice <= 2)
