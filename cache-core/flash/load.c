@@ -1,5 +1,7 @@
 #include "cache-core/flash/load.h"
 
+#include <errno.h>
+
 #include "cache-core/flash/block.h"
 #include "cache-core/flash/codec.h"
 #include "cache-core/flash/stream.h"
@@ -19,6 +21,7 @@ struct load {
     enum load_form form;
     uint8_t *out;
     bool *loaded;
+    bool short_of_memory;
     /* Runs of adjacent slots whose reads go out together. */
     struct array_io ios[WAVE_RUNS];
     uint32_t firsts[WAVE_RUNS];
@@ -63,7 +66,7 @@ static bool is_gone(struct cache *cache, const struct entry *entry)
     return !block_is_still(cache, entry, &now);
 }
 
-static bool salvage(const struct load *load, uint32_t i, member_set failed)
+static bool salvage(struct load *load, uint32_t i, member_set failed)
 {
     struct cache *cache = load->cache;
     const struct entry *entry = &load->entries[i];
@@ -83,14 +86,16 @@ static bool salvage(const struct load *load, uint32_t i, member_set failed)
     };
     salvage.failed = failed & layout_strip_members(layout, salvage.strip);
 
-    if (salvage_block(&salvage, load->out + i * BLOCK_BYTES))
+    int err = salvage_block(&salvage, load->out + i * BLOCK_BYTES);
+    load->short_of_memory |= err == -ENOMEM;
+    if (err)
         return false;
     cache->repaired_blocks += salvage.repaired_copies;
     cache->reconstructed_blocks += salvage.from_parity;
     return load->form == LOAD_STORED || accept(load, i);
 }
 
-static void finish_run(const struct load *load, uint32_t first, const struct array_io *io)
+static void finish_run(struct load *load, uint32_t first, const struct array_io *io)
 {
     struct cache *cache = load->cache;
     bool blamed = false;
@@ -174,8 +179,8 @@ void load_note_outcome(struct cache *cache, const struct entry *entry, bool load
                   volume->record.name);
 }
 
-void load_blocks(struct cache *cache, const struct entry *entries, uint32_t count,
-                 enum load_form form, uint8_t *out, bool *loaded)
+int load_blocks(struct cache *cache, const struct entry *entries, uint32_t count,
+                enum load_form form, uint8_t *out, bool *loaded)
 {
     struct load load;
     load.cache = cache;
@@ -183,6 +188,7 @@ void load_blocks(struct cache *cache, const struct entry *entries, uint32_t coun
     load.form = form;
     load.out = out;
     load.loaded = loaded;
+    load.short_of_memory = false;
     load.run_count = 0;
 
     memset(loaded, 0, count * sizeof(*loaded));
@@ -199,10 +205,13 @@ void load_blocks(struct cache *cache, const struct entry *entries, uint32_t coun
     run_wave(&load);
 
     for (uint32_t i = 0; i < count; i++) {
+        if (!loaded[i] && load.short_of_memory)
+            continue;
         if (entries[i].slot != NO_SLOT && (entries[i].flags & ENTRY_DIRTY) &&
             loaded[i] != !(entries[i].flags & ENTRY_LOST)) {
             LOCK_SCOPE(&cache->mutex);
             load_note_outcome(cache, &entries[i], loaded[i]);
         }
     }
+    return load.short_of_memory ? -ENOMEM : 0;
 }

@@ -56,7 +56,9 @@ static int load_batch(struct cache *cache, struct batch *batch, uint8_t *data, b
     for (uint32_t attempt = 0; attempt < 2; attempt++) {
         bool any_lost = false;
 
-        load_blocks(cache, batch->entries, batch->count, LOAD_STORED, data, loaded);
+        int err = load_blocks(cache, batch->entries, batch->count, LOAD_STORED, data, loaded);
+        if (err)
+            return err;
         for (uint32_t i = 0; i < batch->count; i++) {
             if (!loaded[i] && (batch->entries[i].flags & ENTRY_DIRTY)) {
                 batch->entries[i].flags |= ENTRY_LOST;
@@ -79,8 +81,9 @@ static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
     if (!data.bytes)
         return -ENOMEM;
 
-    if (load_batch(cache, batch, data.bytes, loaded))
-        return -EIO;
+    int err = load_batch(cache, batch, data.bytes, loaded);
+    if (err)
+        return err;
     for (uint32_t i = 0; i < batch->count; i++) {
         bool dirty = batch->entries[i].flags & ENTRY_DIRTY;
         uint8_t *bytes = data.bytes + i * BLOCK_BYTES;
@@ -91,7 +94,7 @@ static int move_batch(struct cache *cache, struct batch *batch, bool reclaiming)
             codec_spoil(cache, &batch->entries[i], bytes);
         batch->blocks[i].spoiled = !loaded[i];
         batch->blocks[i].stored.bytes = bytes;
-        int err = append_blocks(cache, &append, &batch->blocks[i], 1);
+        err = append_blocks(cache, &append, &batch->blocks[i], 1);
         if (err && dirty)
             return err;
     }

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "cache-core/flash/container.h"
+#include "cache-core/flash/move.h"
 #include "cache-core/volume/order.h"
 #include "common/scratch.h"
 #include "recovery/engine-internal.h"
@@ -17,14 +18,16 @@ int __wrap_order_push(struct order *order, slot_t slot, uint64_t now_ns)
     return pushes_left-- ? __real_order_push(order, slot, now_ns) : -ENOMEM;
 }
 
-static bool scratch_is_short;
+static size_t scratch_refused_below_bytes;
 
 struct scratch __real_scratch_take(size_t size_bytes);
 struct scratch __wrap_scratch_take(size_t size_bytes);
 
 struct scratch __wrap_scratch_take(size_t size_bytes)
 {
-    return scratch_is_short ? (struct scratch){NULL, size_bytes} : __real_scratch_take(size_bytes);
+    if (size_bytes < scratch_refused_below_bytes)
+        return (struct scratch){NULL, size_bytes};
+    return __real_scratch_take(size_bytes);
 }
 
 static void a_round_with_parity_needs_no_memory(void **state)
@@ -35,13 +38,53 @@ static void a_round_with_parity_needs_no_memory(void **state)
     shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
     struct world *world = serve(&shape);
     write_blocks(world->volumes, (struct range){0, 64 * KIB});
-    scratch_is_short = true;
+    scratch_refused_below_bytes = SIZE_MAX;
     int err = request_flush(world->volumes);
-    scratch_is_short = false;
+    scratch_refused_below_bytes = 0;
     assert_int_equal(err, 0);
     assert_int_equal(world->engine->cache->state, ARRAY_UP);
     cut_power(world);
     run_last_life(world);
+    world_destroy(world);
+}
+
+static enum placement choose_first_rows(void *cache, const struct entry *entry)
+{
+    return slot_row(cache, entry->slot) == 0 ? PLACE_COLD : PLACE_NOWHERE;
+}
+
+/* The move's own buffer is larger than any that parity needs, so only the latter are refused. */
+static void a_move_that_finds_no_memory_for_parity_loses_nothing(void **state)
+{
+    const struct range data = {0, 256 * KIB};
+    struct shape shape = lazy_shape(4);
+    uint32_t refusals = 0;
+    (void)state;
+
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+    struct world *world = serve_with_sealed(&shape, data);
+    struct cache *cache = world->engine->cache;
+    lose_disk(world, 0);
+    lose_disk(world, 1);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+
+    scratch_refused_below_bytes = 64 * BLOCK_BYTES;
+    cache_lock(cache);
+    for (container_id_t id = 0; id < containers_end(cache); id++) {
+        struct container *container = container_at(cache, id);
+        if (!container_is_available(cache, container))
+            continue;
+        container_take(container);
+        refusals += move_blocks(cache, container, false, choose_first_rows, cache) == -ENOMEM;
+        container_let_go(cache, container);
+    }
+    cache_unlock(cache);
+    scratch_refused_below_bytes = 0;
+
+    assert_int_equal(status_of(world).lost_bytes, 0);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    assert_true(refusals > 0);
+    cut_power(world);
     world_destroy(world);
 }
 
@@ -93,6 +136,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_round_with_parity_needs_no_memory),
+        cmocka_unit_test(a_move_that_finds_no_memory_for_parity_loses_nothing),
         cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
         cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
     };
