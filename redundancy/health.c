@@ -84,12 +84,15 @@ enum probe {
     PROBE_GOOD,
     PROBE_WRONG,
     PROBE_SILENT,
+    PROBE_UNTRIED, /* for want of memory */
 };
 
 static enum probe probe_superblocks(struct array *array, uint32_t member)
 {
     SCRATCH_SCOPE(block, BLOCK_BYTES);
-    enum probe result = block.bytes ? PROBE_SILENT : PROBE_GOOD;
+    enum probe result = PROBE_SILENT;
+    if (!block.bytes)
+        return PROBE_UNTRIED;
 
     for (uint32_t copy = 0; copy < SUPERBLOCK_COPIES && result != PROBE_GOOD; copy++) {
         struct superblock superblock;
@@ -102,9 +105,16 @@ static enum probe probe_superblocks(struct array *array, uint32_t member)
     return result;
 }
 
+/* Our own shortage is not held against a member. */
+static bool is_sound(enum probe probe)
+{
+    return probe == PROBE_GOOD || probe == PROBE_UNTRIED;
+}
+
 bool array_answers(struct array *array, uint32_t member)
 {
-    return probe_superblocks(array, member) != PROBE_SILENT;
+    enum probe probe = probe_superblocks(array, member);
+    return probe == PROBE_GOOD || probe == PROBE_WRONG;
 }
 
 void array_take_out_unwritable(struct array *array, uint32_t member, int err)
@@ -114,7 +124,7 @@ void array_take_out_unwritable(struct array *array, uint32_t member, int err)
     if (!(array->readable & member_bit(member)))
         return;
     /* A worn-out SSD turns read-only, and so does a file on a full file system. */
-    bool answers = probe_superblocks(array, member) == PROBE_GOOD;
+    bool answers = is_sound(probe_superblocks(array, member));
     (void)snprintf(reason, sizeof(reason), "it could not store a write (%s)", strerror(-err));
 
     LOCK_SCOPE(&array->mutex);
@@ -135,7 +145,7 @@ void array_blame(struct array *array, uint32_t member, bool wrong_data)
     if (probe == PROBE_SILENT && array->readable != member_bit(member))
         array_take_out(array, member, "it fails every read");
     else if (array->readable)
-        strike(array, member, probe == PROBE_GOOD ? STRIKES_LIGHT : STRIKES_HEAVY);
+        strike(array, member, is_sound(probe) ? STRIKES_LIGHT : STRIKES_HEAVY);
 }
 
 void array_blame_repair(struct array *array, uint32_t member)

@@ -88,6 +88,23 @@ static void a_move_that_finds_no_memory_for_parity_loses_nothing(void **state)
     world_destroy(world);
 }
 
+/* A move gives an unreadable block up only if every member that may have it answers. */
+static void a_member_that_could_not_be_asked_has_not_answered(void **state)
+{
+    struct world *world = serve_lazy(1);
+    struct array *array = world->engine->cache->array;
+    (void)state;
+
+    assert_true(array_answers(array, 0));
+    lose_disk(world, 0);
+    scratch_refused_below_bytes = SIZE_MAX;
+    bool answers = array_answers(array, 0);
+    scratch_refused_below_bytes = 0;
+    assert_false(answers);
+    cut_power(world);
+    world_destroy(world);
+}
+
 static void a_change_of_mode_that_finds_no_memory_changes_nothing(void **state)
 {
     const struct range data = {0, 128 * KIB};
@@ -137,6 +154,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_round_with_parity_needs_no_memory),
         cmocka_unit_test(a_move_that_finds_no_memory_for_parity_loses_nothing),
+        cmocka_unit_test(a_member_that_could_not_be_asked_has_not_answered),
         cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
         cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
     };
