@@ -281,6 +281,8 @@ static int restore_chunks(struct restore *restore, uint64_t version)
     for (uint32_t i = 0; i < restore->draft->strips; i++) {
         if (restore->loaded >> i & 1)
             load_strip(restore, i);
+        if (restore->images[i].short_of_memory)
+            return -ENOMEM;
     }
     /* A member that dropped out meanwhile left gaps in the images, which no chunk may take in. */
     if (array_version(restore->cache->array) != version)

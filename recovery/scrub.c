@@ -44,7 +44,7 @@ static void end_pass(struct engine *engine)
     status->passes++;
 }
 
-/* Returns false if it has to wait for a container. */
+/* Returns false if it has to wait for a container, or for memory. */
 static bool continue_pass(struct engine *engine)
 {
     struct cache *cache = engine->cache;
@@ -58,7 +58,7 @@ static bool continue_pass(struct engine *engine)
     uint64_t size_bytes = container->occupied * BLOCK_BYTES;
 
     int err = restore_verify(cache, container, &scrub->status);
-    if (err == -EBUSY || err == -EAGAIN)
+    if (err == -EBUSY || err == -ENOMEM || err == -EAGAIN)
         return err == -EAGAIN;
     /* Those on members that are out are lost too, though nothing was read. */
     lost_review(engine);

@@ -1,5 +1,7 @@
 #include "recovery/strip-image.h"
 
+#include <errno.h>
+
 #include "cache-core/flash/codec.h"
 #include "cache-core/flash/summary.h"
 #include "cache-core/journal/staging.h"
@@ -93,7 +95,7 @@ static bool take_if_right(const struct row_check *check, const uint8_t *candidat
     return true;
 }
 
-static bool recover_row(const struct strip_image *image, uint32_t row, member_set failed)
+static bool recover_row(struct strip_image *image, uint32_t row, member_set failed)
 {
     struct cache *cache = image->cache;
     struct row_check check = {image, row};
@@ -105,7 +107,9 @@ static bool recover_row(const struct strip_image *image, uint32_t row, member_se
     if (image->staged && (take_if_right(&check, image->staged + row * BLOCK_BYTES, out) ||
                           take_if_right(&check, staging_spare_page(cache->staging), out)))
         return true;
-    if (!salvage_block(&salvage, image->spare)) {
+    int err = salvage_block(&salvage, image->spare);
+    image->short_of_memory |= err == -ENOMEM;
+    if (!err) {
         memcpy(out, image->spare, BLOCK_BYTES);
         return true;
     }
@@ -169,9 +173,10 @@ void strip_image_load(struct strip_image *image, member_set source)
         if (source) {
             read_run(image, chunk, first, end, image->bytes, unread);
         } else {
-            bool failed = salvage_rows(cache->array, image->layout, image->position, first,
-                                       end - first, image->bytes + first * BLOCK_BYTES);
-            memset(unread + first, failed, end - first);
+            int err = salvage_rows(cache->array, image->layout, image->position, first, end - first,
+                                   image->bytes + first * BLOCK_BYTES);
+            image->short_of_memory |= err == -ENOMEM;
+            memset(unread + first, err != 0, end - first);
         }
         check_run(image, first, end, unread, source);
         make_way(image, start_ns);

@@ -34,6 +34,7 @@ struct strip_image {
     uint8_t *bytes;
     uint8_t *spare; /* room for another chunk */
     bool source_was_wrong;
+    bool short_of_memory; /* so the states prove nothing */
 };
 
 /* Fills in the bytes and the states, starting from the copy on `source` if the set has one. */

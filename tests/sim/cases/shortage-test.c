@@ -88,6 +88,32 @@ static void a_move_that_finds_no_memory_for_parity_loses_nothing(void **state)
     world_destroy(world);
 }
 
+/* A restore's own buffer is larger than any that parity needs, so only the latter are refused. */
+static void a_rebuild_that_finds_no_memory_for_parity_loses_nothing(void **state)
+{
+    const struct range data = {0, 256 * KIB};
+    struct shape shape = lazy_shape(5);
+    (void)state;
+
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 1};
+    struct world *world = serve_with_sealed(&shape, data);
+    settle(world);
+    lose_disk(world, 0);
+    write_and_flush(world->volumes, (struct range){data.size_bytes, BLOCK_BYTES});
+
+    scratch_refused_below_bytes = 17 * BLOCK_BYTES;
+    for (int i = 0; i < 200; i++) {
+        engine_step(world->engine, JOB_REPAIR);
+        scheduler_sleep(100 * NS_PER_MS);
+    }
+    scratch_refused_below_bytes = 0;
+    assert_int_equal(status_of(world).lost_bytes, 0);
+    assert_true(member_wait_whole(world));
+    lose_disk(world, 1);
+    assert_int_equal(read_blocks(world->volumes, data), 0);
+    world_destroy(world);
+}
+
 /* A move gives an unreadable block up only if every member that may have it answers. */
 static void a_member_that_could_not_be_asked_has_not_answered(void **state)
 {
@@ -154,6 +180,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_round_with_parity_needs_no_memory),
         cmocka_unit_test(a_move_that_finds_no_memory_for_parity_loses_nothing),
+        cmocka_unit_test(a_rebuild_that_finds_no_memory_for_parity_loses_nothing),
         cmocka_unit_test(a_member_that_could_not_be_asked_has_not_answered),
         cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
         cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
