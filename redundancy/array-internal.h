@@ -57,6 +57,7 @@ struct array {
     _Atomic uint64_t lapses;
     _Atomic uint64_t written_bytes;
     _Atomic uint64_t lease_renewed_ns;
+    _Atomic uint64_t lease_renewed_wall_s;
     _Atomic uint64_t noted_version; /* the facts are right for this version */
     _Atomic bool changed;           /* clients have changed something since it opened */
     _Atomic bool leased;
@@ -118,6 +119,7 @@ int array_add_record(struct array *array, struct device *device, const struct me
 /* Refuses if the owner that the superblock names is still at work. Errors are as for
  * array_take_ownership(). */
 int array_check_lease(struct array *array, const struct array_setup *setup, struct error *error);
+void array_begin_lease(struct array *array);
 void array_report_takeover(const struct owner *rival);
 /* Gives an epoch that no superblock has had. */
 uint64_t array_reserve_epoch(struct array *array, uint64_t current);

@@ -14,6 +14,12 @@
 #define TAKEOVER_NS (15 * NS_PER_S)
 #define WATCH_STEP_NS (500 * NS_PER_MS)
 
+void array_begin_lease(struct array *array)
+{
+    array->lease_renewed_ns = runtime_now_ns(array->runtime);
+    array->lease_renewed_wall_s = runtime_wall_s(array->runtime);
+}
+
 /* Finds a member whose superblock is newer than `known`, or as new and under another lease. */
 static bool find_rival(struct array *array, const struct superblock *known, struct owner *rival)
 {
@@ -104,7 +110,7 @@ int array_take_ownership(struct array *array, struct error *error)
     array->superblock.owned = true;
     array->superblock.owner = array->owner;
     runtime_random(array->runtime, &array->superblock.lease_id, sizeof(uint64_t));
-    array->lease_renewed_ns = runtime_now_ns(array->runtime);
+    array_begin_lease(array);
     if (array_publish(array))
         return error_set(error, EIO, "no SSD of the array can be written; check the devices");
     return array->leased && lost_to_rival(array, &rival) ? refuse(&rival, error) : 0;
@@ -115,7 +121,10 @@ bool array_lease_due(struct array *array, bool urgent)
     if (!array->leased || !array->readable)
         return false;
     uint64_t renewed_ns = array->lease_renewed_ns;
-    return runtime_now_ns(array->runtime) - renewed_ns > (urgent ? OVERDUE_NS : RENEW_NS);
+    uint64_t renewed_wall_s = array->lease_renewed_wall_s;
+    /* Only the wall clock shows that the host has slept. If it was set, one renewal comes early. */
+    return runtime_now_ns(array->runtime) - renewed_ns > (urgent ? OVERDUE_NS : RENEW_NS) ||
+           runtime_wall_s(array->runtime) - renewed_wall_s > OVERDUE_NS / NS_PER_S;
 }
 
 void array_report_takeover(const struct owner *rival)
@@ -135,10 +144,13 @@ int array_renew_lease(struct array *array)
         return -ENODEV;
     }
     uint64_t start_ns = runtime_now_ns(array->runtime);
+    uint64_t start_wall_s = runtime_wall_s(array->runtime);
     int err = array_publish(array);
-    if (!err)
-        array->lease_renewed_ns = start_ns;
-    return err;
+    if (err)
+        return err;
+    array->lease_renewed_ns = start_ns;
+    array->lease_renewed_wall_s = start_wall_s;
+    return 0;
 }
 
 bool array_usurped(const struct array *array)

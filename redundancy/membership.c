@@ -44,7 +44,7 @@ static void start_joining(struct array *array, uint32_t index, struct device *de
     member->strikes = 0;
     array->found_copies_flushed = false;
     if (device->remote && !array->leased) {
-        array->lease_renewed_ns = runtime_now_ns(array->runtime);
+        array_begin_lease(array);
         array->leased = true;
     }
     array_set_state(array, index, MEMBER_JOINING);

@@ -31,6 +31,7 @@ static struct task tasks[MAX_TASKS] = {{.name = "main", .busy = true}};
 static struct task *current = tasks;
 static uint32_t task_count = 1;
 static uint64_t now_ns;
+static uint64_t suspended_s;
 static uint32_t locks_held;
 static uint32_t preempt_chance;
 static void (*preempt_hook)(void *context);
@@ -143,6 +144,7 @@ void scheduler_watch(const char *call)
 
 void scheduler_reset(uint32_t preempt_one_in)
 {
+    suspended_s = 0;
     for (uint32_t i = 1; i < task_count; i++)
         REQUIRE(!tasks[i].busy, "task %s outlived its run", tasks[i].name);
     task_count = 1;
@@ -209,7 +211,12 @@ static uint64_t simulated_now_ns(struct runtime *runtime)
 static uint64_t simulated_wall_s(struct runtime *runtime)
 {
     (void)runtime;
-    return START_WALL_S + now_ns / NS_PER_S;
+    return START_WALL_S + suspended_s + now_ns / NS_PER_S;
+}
+
+void scheduler_suspend(uint64_t duration_s)
+{
+    suspended_s += duration_s;
 }
 
 static void simulated_random(struct runtime *runtime, void *buffer, size_t size_bytes)

@@ -26,6 +26,8 @@ void scheduler_spawn(struct task_group *group, const char *name, void (*run)(voi
 void scheduler_join(struct task_group *group);
 
 void scheduler_sleep(uint64_t duration_ns);
+/* As when the host sleeps: only the wall clock moves on. */
+void scheduler_suspend(uint64_t duration_s);
 /* Sleeps until the time is up or `channel`, which is any address, is woken. */
 void scheduler_wait(const void *channel, uint64_t timeout_ns);
 void scheduler_wake(const void *channel);

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "recovery/engine-internal.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
 
@@ -157,6 +158,19 @@ static void a_superblock_behind_a_read_error_is_no_rival(void **state)
     world_destroy(world);
 }
 
+static void the_lease_is_overdue_once_the_host_has_slept(void **state)
+{
+    struct world *world = serve_on_nodes(2);
+
+    (void)state;
+    assert_false(array_lease_due(world->engine->array, true));
+    scheduler_suspend(20);
+    assert_true(array_lease_due(world->engine->array, true));
+    engine_step(world->engine, JOB_COMMIT);
+    assert_false(array_lease_due(world->engine->array, false));
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -165,6 +179,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_node_that_returns_rolled_back_catches_up),
         cmocka_unit_test(a_node_that_is_back_at_a_start_but_rolled_back_catches_up),
         cmocka_unit_test(a_superblock_behind_a_read_error_is_no_rival),
+        cmocka_unit_test(the_lease_is_overdue_once_the_host_has_slept),
     };
 
     cases_start(argc, argv);
