@@ -17,6 +17,8 @@ $(SIMULATE_RAID) $(RAID_CASES):
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
+$(BUILD)/tests/sim/raid-shortage-test: SIM_LIBS += -Wl,--wrap=scratch_take
+
 sim-programs: $(SIMULATE_RAID) $(RAID_CASES)
 test-sim: test-sim-raid
 

@@ -209,20 +209,30 @@ static void add_writes(struct batch *batch, const struct band *band)
     }
 }
 
+/* The change may be logged already, and its deltas are about to go, so it has to be made. */
+static int write_without_memory(const struct band *bands, size_t count)
+{
+    struct member_request requests[RAID_MAX_MEMBERS * BAND_MAX_ROWS / 2];
+    int first_err = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        struct batch batch = {.requests = requests};
+        add_writes(&batch, &bands[i]);
+        int err = members_write(bands->raid, requests, batch.count);
+        first_err = first_err ? first_err : err;
+    }
+    return first_err;
+}
+
 int bands_write(struct band *bands, size_t count)
 {
-    struct raid *raid = bands->raid;
     BATCH_SCOPE(batch, bands, count);
+    if (!batch.requests)
+        return write_without_memory(bands, count);
 
-    if (!batch.requests) {
-        /* The change may be logged already, and then nothing else may be written over its rows. */
-        LOCK_SCOPE(&raid->mutex);
-        raid->halted = true;
-        return -ENOMEM;
-    }
     for (size_t i = 0; i < count; i++)
         add_writes(&batch, &bands[i]);
-    return members_write(raid, batch.requests, batch.count);
+    return members_write(bands->raid, batch.requests, batch.count);
 }
 
 /* Working cells out */

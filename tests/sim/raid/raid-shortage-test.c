@@ -1,0 +1,73 @@
+/* Memory runs short, at each allocation in turn. */
+#include "common/scratch.h"
+#include "tests/sim/raid/cases.h"
+
+static int64_t takes_left = -1;
+
+struct scratch __real_scratch_take(size_t size_bytes);
+struct scratch __wrap_scratch_take(size_t size_bytes);
+
+struct scratch __wrap_scratch_take(size_t size_bytes)
+{
+    return takes_left-- ? __real_scratch_take(size_bytes) : (struct scratch){NULL, size_bytes};
+}
+
+/* Like crash_at_every_write(), but one allocation is refused. */
+static void refuse_every_allocation(struct rig *(*prepare)(void), void (*work)(struct rig *rig),
+                                    void (*check)(struct rig *rig))
+{
+    int64_t granted = 0;
+
+    for (bool refused = true; refused; granted++) {
+        struct rig *rig = prepare();
+        takes_left = granted;
+        work(rig);
+        refused = takes_left < 0;
+        takes_left = -1;
+        check(rig);
+        rig_destroy(rig);
+    }
+    assert_true(granted > 3);
+}
+
+static struct rig *serve_small(bool sync)
+{
+    struct rig *rig = serve((struct rig_shape){5, 4, 16 * KIB, 64 * KIB, 64, sync, 0});
+    change_blocks(rig, 0, 18);
+    return rig;
+}
+
+static struct rig *serve_unsynced(void)
+{
+    return serve_small(false);
+}
+
+static void drain(struct rig *rig)
+{
+    (void)delta_drain(rig->delta);
+}
+
+static void assert_serves_without_a_member(struct rig *rig)
+{
+    lose_member(rig, member_of(rig, 0));
+    assert_int_equal(rig_read_all(rig), 0);
+    assert_int_equal(rig_write(rig, blocks(0, 4)), 0);
+    assert_int_equal(rig_flush(rig), 0);
+}
+
+static void an_update_of_parity_that_finds_no_memory_harms_nothing(void **state)
+{
+    (void)state;
+    refuse_every_allocation(serve_unsynced, drain, assert_serves_without_a_member);
+}
+
+int main(int argc, char **argv)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(an_update_of_parity_that_finds_no_memory_harms_nothing),
+    };
+
+    (void)argc;
+    cases_start(argv[0]);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
