@@ -37,6 +37,15 @@ static void give_up_region(struct replay *replay, uint64_t row)
     replay->gave_up_any = true;
 }
 
+/* That may cost an absent member's blocks, so a shortage of memory fails the start instead. */
+static int give_up_after(struct replay *replay, uint64_t row, int err)
+{
+    if (err == -ENOMEM)
+        return err;
+    give_up_region(replay, row);
+    return 0;
+}
+
 /* The delta log */
 
 static int load_delta(struct replay *replay, uint64_t position, const uint8_t *bytes,
@@ -177,10 +186,9 @@ static int redo_cell(struct replay *replay, uint64_t position, struct cell cell,
 
     if (newest && newest->position > position)
         return 0;
-    if (entry && apply_delta(replay, entry, block)) {
-        give_up_region(replay, cell.row);
-        return 0;
-    }
+    int err = entry ? apply_delta(replay, entry, block) : 0;
+    if (err)
+        return give_up_after(replay, cell.row, err);
     return raid_write_cell(replay->delta->raid, cell, block);
 }
 
@@ -256,9 +264,7 @@ static int redo_deferred(struct replay *replay, const struct delta_entry *entry)
         return 0;
     if (!err && !delta->device.read_only)
         return raid_write_cell(delta->raid, cell, newest);
-
-    give_up_region(replay, entry->row);
-    return 0;
+    return give_up_after(replay, entry->row, err);
 }
 
 static int redo_open_update(struct replay *replay, const struct mark_record *open)
@@ -266,10 +272,10 @@ static int redo_open_update(struct replay *replay, const struct mark_record *ope
     struct delta *delta = replay->delta;
 
     MASK_EACH (row, open->rows) {
-        if (delta->device.read_only || raid_resync_row(delta->raid, open->first_row + row)) {
-            give_up_region(replay, open->first_row);
-            return 0;
-        }
+        int err =
+            delta->device.read_only ? -EPERM : raid_resync_row(delta->raid, open->first_row + row);
+        if (err)
+            return give_up_after(replay, open->first_row, err);
     }
     remove_deltas(delta, open->first_row, open->rows, UINT64_MAX);
     ledger_mark(delta, RECORD_DONE, open->first_row, open->rows);

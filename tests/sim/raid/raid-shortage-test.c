@@ -61,10 +61,44 @@ static void an_update_of_parity_that_finds_no_memory_harms_nothing(void **state)
     refuse_every_allocation(serve_unsynced, drain, assert_serves_without_a_member);
 }
 
+static struct rig *kill_with_work_to_redo(void)
+{
+    struct rig *rig = serve_small(true);
+
+    assert_int_equal(rig_write(rig, blocks(20, 1)), 0);
+    change_blocks(rig, 20, 1);
+    uint32_t member = member_of(rig, 0);
+    rig_crash(rig, CRASH_KILL);
+    lose_member(rig, member);
+    return rig;
+}
+
+static void try_to_start(struct rig *rig)
+{
+    if (rig_open(rig, true, NULL))
+        rig_crash(rig, CRASH_KILL);
+}
+
+static void assert_whole_after_a_restart(struct rig *rig)
+{
+    if (!rig->raid)
+        rig_start(rig);
+    assert_int_equal(rig_write(rig, blocks(40, 1)), 0);
+    restart(rig);
+    assert_int_equal(rig_read_all(rig), 0);
+}
+
+static void a_replay_that_finds_no_memory_gives_up_no_region(void **state)
+{
+    (void)state;
+    refuse_every_allocation(kill_with_work_to_redo, try_to_start, assert_whole_after_a_restart);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_update_of_parity_that_finds_no_memory_harms_nothing),
+        cmocka_unit_test(a_replay_that_finds_no_memory_gives_up_no_region),
     };
 
     (void)argc;
