@@ -17,7 +17,7 @@ $(SIMULATE_RAID) $(RAID_CASES):
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
-$(BUILD)/tests/sim/raid-shortage-test: SIM_LIBS += -Wl,--wrap=scratch_take
+$(BUILD)/tests/sim/raid-shortage-test: SIM_LIBS += -Wl,--wrap=scratch_take,--wrap=malloc
 
 sim-programs: $(SIMULATE_RAID) $(RAID_CASES)
 test-sim: test-sim-raid

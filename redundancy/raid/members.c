@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "redundancy/raid/regions.h"
 #include "redundancy/raid/sync.h"
 
 enum {
@@ -233,13 +234,26 @@ static int try_writes(struct raid *raid, struct member_request *requests, size_t
     return -EIO;
 }
 
+/* Nothing may be worked out from rows that lack a write, until a restart has redone it. */
+static void halt_without(struct raid *raid, const struct member_request *write)
+{
+    uint64_t row = (write->offset - raid->layout.data_offset) / BLOCK_BYTES;
+
+    region_distrust(raid, layout_region(&raid->layout, row));
+    if (!raid->halted)
+        log_event(LOG_LEVEL_ERROR, "raid-halted",
+                  "the RAID has no memory to keep a failed write, and takes no more; bring its "
+                  "members back, then restart the server");
+    raid->halted = true;
+}
+
 static void add_to_backlog(struct raid *raid, const struct member_request *request)
 {
     struct backlog_write *write = malloc(sizeof(*write) + request->size_bytes);
     LOCK_SCOPE(&raid->mutex);
 
     if (!write) {
-        raid->halted = true;
+        halt_without(raid, request);
         return;
     }
     write->next = raid->backlog;

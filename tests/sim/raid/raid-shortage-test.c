@@ -1,4 +1,4 @@
-/* Memory runs short, at each allocation in turn. */
+/* Memory runs short. */
 #include "common/scratch.h"
 #include "tests/sim/raid/cases.h"
 
@@ -10,6 +10,16 @@ struct scratch __wrap_scratch_take(size_t size_bytes);
 struct scratch __wrap_scratch_take(size_t size_bytes)
 {
     return takes_left-- ? __real_scratch_take(size_bytes) : (struct scratch){NULL, size_bytes};
+}
+
+static bool malloc_refuses;
+
+void *__real_malloc(size_t size_bytes);
+void *__wrap_malloc(size_t size_bytes);
+
+void *__wrap_malloc(size_t size_bytes)
+{
+    return malloc_refuses ? NULL : __real_malloc(size_bytes);
 }
 
 /* Like crash_at_every_write(), but one allocation is refused. */
@@ -94,11 +104,33 @@ static void a_replay_that_finds_no_memory_gives_up_no_region(void **state)
     refuse_every_allocation(kill_with_work_to_redo, try_to_start, assert_whole_after_a_restart);
 }
 
+/* Blocks 0, 16 and 32 share a row. */
+static void a_failed_write_that_cannot_be_remembered_yields_no_garbage(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+    struct disk *full = rig->disks[member_of(rig, 16)];
+    (void)state;
+
+    lose_member(rig, member_of(rig, 0));
+    restart(rig);
+    assert_int_equal(rig_write(rig, blocks(32, 1)), 0);
+    full->faults.full = malloc_refuses = true;
+    int err = rig_write(rig, blocks(16, 1));
+    full->faults.full = malloc_refuses = false;
+    assert_int_not_equal(err, 0);
+
+    (void)rig_read(rig, blocks(0, 1));
+    rig_crash(rig, CRASH_KILL);
+    assert_whole(rig);
+    rig_destroy(rig);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_update_of_parity_that_finds_no_memory_harms_nothing),
         cmocka_unit_test(a_replay_that_finds_no_memory_gives_up_no_region),
+        cmocka_unit_test(a_failed_write_that_cannot_be_remembered_yields_no_garbage),
     };
 
     (void)argc;
