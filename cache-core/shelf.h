@@ -13,7 +13,7 @@
 struct shelf {
     /* -ENOSPC when the array has no room, or no SSD. */
     int (*put)(struct shelf *shelf, uint32_t page, const void *block);
-    /* -ENOENT for no such page; -EIO for one that is lost. */
+    /* -ENOENT for no such page; -EIO for one that is lost; -ENOMEM says nothing of the page. */
     int (*get)(struct shelf *shelf, uint32_t page, void *block);
     int (*drop)(struct shelf *shelf, uint32_t page);
     int (*commit)(struct shelf *shelf);

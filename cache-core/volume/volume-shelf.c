@@ -51,11 +51,11 @@ static int get(struct shelf *shelf, uint32_t page, void *data)
 
     grace_ticket ticket = grace_enter(&cache->grace);
     bool found = index_find(cache->index, page_key(shelf, page), &entry);
-    load_blocks(cache, &entry, 1, LOAD_PLAIN, data, &loaded);
+    int err = load_blocks(cache, &entry, 1, LOAD_PLAIN, data, &loaded);
     grace_leave(ticket);
     if (!found)
         return -ENOENT;
-    return loaded ? 0 : -EIO;
+    return loaded || err ? err : -EIO;
 }
 
 static int drop(struct shelf *shelf, uint32_t page)

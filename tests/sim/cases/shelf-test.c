@@ -1,7 +1,10 @@
 /* The pages in which a RAID keeps its deltas on flash. */
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "cache-core/volume/volume-shelf.h"
+#include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
@@ -92,11 +95,57 @@ static void a_slow_read_does_not_suspend_the_deltas(void **state)
     world_destroy(world);
 }
 
+static bool scratch_refuses;
+
+struct scratch __real_scratch_take(size_t size_bytes);
+struct scratch __wrap_scratch_take(size_t size_bytes);
+
+struct scratch __wrap_scratch_take(size_t size_bytes)
+{
+    return scratch_refuses ? (struct scratch){NULL, size_bytes} : __real_scratch_take(size_bytes);
+}
+
+/* A degraded RAID gives up the blocks that a lost page would have served. */
+static void a_page_whose_parity_finds_no_memory_is_not_lost(void **state)
+{
+    const uint32_t pages = 64;
+    struct shape shape = lazy_shape(4);
+    uint8_t page[BLOCK_BYTES] = {0};
+    uint32_t refusals = 0;
+    (void)state;
+
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+    struct world *world = serve(&shape);
+    volume_shelf_init(world->volumes->handle);
+    struct shelf *shelf = &world->volumes->handle->shelf;
+    for (uint32_t i = 0; i < pages; i++) {
+        page[0] = (uint8_t)i;
+        assert_int_equal(shelf->put(shelf, i, page), 0);
+    }
+    assert_int_equal(shelf->commit(shelf), 0);
+    lose_disk(world, 0);
+    lose_disk(world, 1);
+
+    for (uint32_t i = 0; i < pages; i++) {
+        scratch_refuses = true;
+        int err = shelf->get(shelf, i, page);
+        scratch_refuses = false;
+        assert_true(!err || err == -ENOMEM);
+        refusals += err != 0;
+        assert_int_equal(shelf->get(shelf, i, page), 0);
+        assert_int_equal(page[0], i);
+    }
+    assert_true(refusals > 0);
+    cut_power(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_page_that_reached_only_a_flaky_ssd_is_copied_at_the_start),
         cmocka_unit_test(a_slow_read_does_not_suspend_the_deltas),
+        cmocka_unit_test(a_page_whose_parity_finds_no_memory_is_not_lost),
     };
 
     cases_start(argc, argv);
