@@ -77,6 +77,9 @@ struct array {
     bool claims_finished;      /* the pools know which chunks the journal points at */
     struct ring ring;
     struct member members[MAX_MEMBERS];
+
+    /* The leader's: a block for each member, as a failure to publish gives the array up. */
+    uint8_t *publish_blocks;
 };
 
 /* With the mutex held. */

@@ -191,5 +191,6 @@ void array_free(struct array *array)
     ring_free(&array->ring);
     if (array->shape.cipher)
         cipher_free(array->shape.cipher);
+    free(array->publish_blocks);
     free(array);
 }

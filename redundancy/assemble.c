@@ -387,9 +387,12 @@ int array_open(const struct array_setup *setup, struct array **opened, struct ar
     };
     struct assembly *assembly = calloc(1, sizeof(*assembly));
     struct array *array = calloc(1, sizeof(*array));
-    int err = assembly && array ? 0 : error_set(error, ENOMEM, "out of memory");
+    if (array)
+        array->publish_blocks = aligned_alloc(BLOCK_BYTES, MAX_MEMBERS * BLOCK_BYTES);
+    bool allocated = assembly && array && array->publish_blocks;
+    int err = allocated ? 0 : error_set(error, ENOMEM, "out of memory");
 
-    if (assembly && array) {
+    if (allocated) {
         array->runtime = setup->runtime;
         array->facts_store = setup->facts;
         array->owner = setup->owner;

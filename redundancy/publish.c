@@ -2,7 +2,6 @@
 #include <errno.h>
 
 #include "common/log.h"
-#include "common/scratch.h"
 #include "redundancy/array-internal.h"
 
 bool array_needs_publish(struct array *array)
@@ -87,17 +86,13 @@ static int give_up(struct array *array)
 
 int array_publish(struct array *array)
 {
-    SCRATCH_SCOPE(blocks, MAX_MEMBERS * BLOCK_BYTES);
-    if (!blocks.bytes)
-        return -ENOMEM;
-
-    array_find_rollbacks(array, blocks.bytes);
+    array_find_rollbacks(array, array->publish_blocks);
     do {
         struct superblock next;
         take_next_superblock(array, &next);
         if (!has_whole_journal(array))
             return give_up(array);
-        write_superblock(array, &next, blocks.bytes);
+        write_superblock(array, &next, array->publish_blocks);
     } while (array_needs_publish(array));
 
     if (!array->readable)
