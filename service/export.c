@@ -74,12 +74,14 @@ int export_flush_aside(struct export *export)
 {
     export->flushes_aside++;
     export->flushes++;
+    uint32_t number = ++export->flushes_begun;
     /* Another flush may have cleared the mark, and not have reached the device yet. */
     bool had_unflushed = atomic_exchange(&export->has_unflushed, false) || export->flushes > 1;
     int err = device_flush(export->device);
     if (err)
         export->failures_aside++;
-    if (err && (had_unflushed || export->has_unflushed))
+    /* A later flush may have cleared the mark of a change that ended meanwhile. */
+    if (err && (had_unflushed || export->has_unflushed || export->flushes_begun != number))
         export->debt |= 1;
     export->flushes--;
     export->flushes_aside--;
@@ -94,6 +96,7 @@ static int flush_for_client(struct export *export)
 
     uint32_t debt_before = export->debt;
     export->flushes++;
+    export->flushes_begun++;
     export->has_unflushed = false;
     int err = device_flush(export->device);
     export->flushes--;

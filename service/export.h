@@ -26,6 +26,7 @@ struct export
     _Atomic bool has_unflushed;
     _Atomic uint32_t flushes;       /* that are running */
     _Atomic uint32_t flushes_aside; /* those of them that are no client's */
+    _Atomic uint32_t flushes_begun;
     _Atomic uint32_t failures_aside;
     _Atomic uint32_t debt; /* odd from a loss that one of them met until a client's flush fails */
 };

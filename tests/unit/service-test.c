@@ -2,6 +2,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
+#include <pthread.h>
+#include <sched.h>
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -265,7 +267,7 @@ static void tags_that_make_no_sense_are_refused(void **state)
 struct overtaken_disk {
     struct device device;
     struct export *export;
-    uint32_t flushes;
+    _Atomic uint32_t flushes;
 };
 
 static int flush_overtaken(struct device *device)
@@ -319,6 +321,49 @@ static void a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way(void **st
     assert_int_equal(export_flush(&export), 0);
 }
 
+static int write_nothing(struct device *device, const void *buffer, uint64_t size_bytes,
+                         uint64_t offset)
+{
+    (void)device, (void)buffer, (void)size_bytes, (void)offset;
+    return 0;
+}
+
+/* The drain's flush comes first, and fails once the client's has reached the device. */
+static int flush_outlasting(struct device *device)
+{
+    _Atomic uint32_t *flushes = &((struct overtaken_disk *)device)->flushes;
+
+    if (++*flushes > 1)
+        return 0;
+    while (*flushes < 2)
+        sched_yield();
+    return -EIO;
+}
+
+static void *drain_aside(void *export)
+{
+    (void)export_flush_aside(export);
+    return NULL;
+}
+
+static void a_write_with_fua_fails_if_a_slow_drain_meets_its_loss(void **state)
+{
+    static const struct device_ops ops = {.write = write_nothing, .flush = flush_outlasting};
+    static struct gate gate;
+    struct overtaken_disk disk = {.device = {.ops = &ops, .size_bytes = 1}};
+    struct export export = {.device = &disk.device, .gate = &gate};
+    pthread_t drain;
+
+    (void)state;
+    assert_int_equal(pthread_create(&drain, NULL, drain_aside, &export), 0);
+    while (!disk.flushes)
+        sched_yield();
+    int err = export_write(&export, "", 1, 0, true);
+    pthread_join(drain, NULL);
+    assert_int_equal(err, EIO);
+    assert_int_equal(export_flush(&export), 0);
+}
+
 #define IN_FOLDER(test) cmocka_unit_test_setup_teardown(test, make_folder, remove_folder)
 
 int main(void)
@@ -335,6 +380,7 @@ int main(void)
         cmocka_unit_test(tags_that_make_no_sense_are_refused),
         cmocka_unit_test(a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss),
         cmocka_unit_test(a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way),
+        cmocka_unit_test(a_write_with_fua_fails_if_a_slow_drain_meets_its_loss),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
