@@ -170,7 +170,7 @@ static int copy_forward(struct delta *delta, const struct delta_entry *entry)
     int err = page_log_read(&delta->deltas, entry->position, record.bytes, DELTA_RECORD_MAX_BYTES,
                             &size_bytes);
     if (err)
-        return ledger_abandon(delta, err);
+        return err == -ENOMEM ? err : ledger_abandon(delta, err);
     delta_record_set_previous(record.bytes, entry->position);
     err = ledger_append(delta, &delta->deltas, record.bytes, size_bytes, &position);
     if (err)

@@ -78,10 +78,10 @@ static bool needs_checkpoint(struct delta *delta, const struct band_change *chan
     return false;
 }
 
-static int log_images(struct delta *delta, const struct band_change *change, uint64_t voids_before)
+static int log_images(struct delta *delta, const struct band_change *change, uint64_t voids_before,
+                      uint8_t *room)
 {
-    SCRATCH_SCOPE(bytes, RECORD_MAX_BYTES);
-    int err = bytes.bytes ? 0 : ledger_abandon(delta, -ENOMEM);
+    int err = 0;
 
     MASK_EACH (row, change->rows) {
         struct image_record image = {
@@ -91,8 +91,8 @@ static int log_images(struct delta *delta, const struct band_change *change, uin
         MASK_EACH (column, image.columns)
             image.cells[column] = change_cell(change, row, column);
         if (!err)
-            err = ledger_append(delta, &delta->redo, bytes.bytes,
-                                image_record_encode(&image, bytes.bytes), &position);
+            err = ledger_append(delta, &delta->redo, room, image_record_encode(&image, room),
+                                &position);
     }
     return err;
 }
@@ -106,14 +106,14 @@ static bool has_intent(const struct update *update, enum intent intent)
     return false;
 }
 
-static int log_update(struct delta *delta, const struct update *update)
+static int log_update(struct delta *delta, const struct update *update, uint8_t *room)
 {
     int err = 0;
 
     for (size_t i = 0; !err && i < update->count; i++) {
         const struct band_change *change = update->changes[i];
         if (change->intent == INTENT_COMMITTED)
-            err = log_images(delta, change, update->position);
+            err = log_images(delta, change, update->position, room);
         else if (change->intent == INTENT_LOGGED)
             err = ledger_mark(delta, RECORD_BEGUN, change->first_row, change->rows);
     }
@@ -126,6 +126,11 @@ static int begin_update(struct keeper *keeper, struct update *update)
     bool needs_log = has_intent(update, INTENT_COMMITTED) || has_intent(update, INTENT_LOGGED);
     bool checkpoint = false;
 
+    /* Once a record is in the log, the only way back is to abandon the logs. */
+    SCRATCH_SCOPE(room, has_intent(update, INTENT_COMMITTED) ? RECORD_MAX_BYTES : 0);
+    if (!room.bytes)
+        return -ENOMEM;
+
     for (size_t i = 0; i < update->count; i++)
         checkpoint |= needs_checkpoint(delta, update->changes[i]);
     int err = checkpoint ? ledger_checkpoint(delta) : 0;
@@ -133,7 +138,7 @@ static int begin_update(struct keeper *keeper, struct update *update)
         return ledger_is_abandoned(delta) ? -EAGAIN : err;
 
     err = ledger_enter(delta, update, needs_log);
-    if (err || !log_update(delta, update))
+    if (err || !log_update(delta, update, room.bytes))
         return err;
     ledger_leave(delta, update, true);
     return -EAGAIN;

@@ -7,7 +7,6 @@
 #include "cache-core/journal/commit.h"
 #include "cache-core/volume/throttle.h"
 #include "cache-core/volume/volume-shelf.h"
-#include "common/scratch.h"
 
 static struct volume *volume_of(struct shelf *shelf)
 {
@@ -28,12 +27,10 @@ static int put(struct shelf *shelf, uint32_t page, const void *data)
                               .tagged_class = TAG_UNSET,
                               .placement = PLACE_HOT,
                               .arrival = ARRIVAL_WRITE_HIT};
-    SCRATCH_SCOPE(room, BLOCK_BYTES);
-    if (!room.bytes)
-        return -ENOSPC;
+    uint8_t room[BLOCK_BYTES];
 
     array_note_change(cache->array);
-    codec_store(cache, block.key, data, room.bytes, &block.stored);
+    codec_store(cache, block.key, data, room, &block.stored);
     struct append append = {.rule = APPEND_WRITE, .patient = true};
     int err = append_blocks(cache, &append, &block, 1);
     /* Destage needs these pages to make room, so they may have the reserve too. */

@@ -140,12 +140,30 @@ static void a_page_whose_parity_finds_no_memory_is_not_lost(void **state)
     world_destroy(world);
 }
 
+/* A put that fails suspends the deltas. */
+static void putting_a_page_needs_no_memory(void **state)
+{
+    struct world *world = serve_lazy(2);
+    struct shelf *shelf = &world->volumes->handle->shelf;
+    const uint8_t page[BLOCK_BYTES] = {1};
+    (void)state;
+
+    volume_shelf_init(world->volumes->handle);
+    scratch_refuses = true;
+    int err = shelf->put(shelf, 0, page);
+    scratch_refuses = false;
+    assert_int_equal(err, 0);
+    cut_power(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_page_that_reached_only_a_flaky_ssd_is_copied_at_the_start),
         cmocka_unit_test(a_slow_read_does_not_suspend_the_deltas),
         cmocka_unit_test(a_page_whose_parity_finds_no_memory_is_not_lost),
+        cmocka_unit_test(putting_a_page_needs_no_memory),
     };
 
     cases_start(argc, argv);

@@ -1,4 +1,5 @@
 /* Memory runs short. */
+#include "cache-core/delta/ledger.h"
 #include "common/scratch.h"
 #include "tests/sim/raid/cases.h"
 
@@ -71,6 +72,33 @@ static void an_update_of_parity_that_finds_no_memory_harms_nothing(void **state)
     refuse_every_allocation(serve_unsynced, drain, assert_serves_without_a_member);
 }
 
+static struct rig *serve_synced(void)
+{
+    return serve_small(true);
+}
+
+static void assert_still_logging(struct rig *rig)
+{
+    assert_false(ledger_is_abandoned(rig->delta));
+}
+
+/* Enough changes for the cleaner to copy deltas forward. */
+static void write_and_change(struct rig *rig)
+{
+    (void)rig_write(rig, blocks(20, 1));
+    for (int i = 0; i < 120; i++) {
+        (void)rig_change(rig, blocks(24, 1));
+        delta_step(rig->delta, false);
+        assert_still_logging(rig);
+    }
+}
+
+static void a_shortage_does_not_suspend_the_deltas(void **state)
+{
+    (void)state;
+    refuse_every_allocation(serve_synced, write_and_change, assert_still_logging);
+}
+
 static struct rig *kill_with_work_to_redo(void)
 {
     struct rig *rig = serve_small(true);
@@ -129,6 +157,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_update_of_parity_that_finds_no_memory_harms_nothing),
+        cmocka_unit_test(a_shortage_does_not_suspend_the_deltas),
         cmocka_unit_test(a_replay_that_finds_no_memory_gives_up_no_region),
         cmocka_unit_test(a_failed_write_that_cannot_be_remembered_yields_no_garbage),
     };
