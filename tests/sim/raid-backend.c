@@ -277,8 +277,11 @@ struct backend *raid_backend_create(struct host *host, const char *name, const s
     self->backend.ops = &ops;
     self->host = host;
     self->delta_sync = shape->delta_sync;
-    /* With every SSD lost too, the member's blocks in stale rows would be gone. */
-    self->loses_members = !shape_has(shape, FEATURE_PAST_TOLERANCE);
+    /* With every SSD lost too, the member's blocks in stale rows would be gone. A log lets them all
+     * fail within the tolerance, but takes no deltas by itself. */
+    self->loses_members = !shape_has(shape, FEATURE_PAST_TOLERANCE) &&
+                          !(shape_has(shape, FEATURE_LOG) &&
+                            shape_has(shape, FEATURE_SSD_FAULTS | FEATURE_CORRUPTION));
     make_raid(self, name, shape, min_u64(volume->size_bytes, 2 * MIB));
     return &self->backend;
 }
