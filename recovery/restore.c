@@ -28,7 +28,6 @@ struct restore {
     const struct restore_request *request;
     const struct layout *old;
     struct layout *draft;
-    union layout_draft room;
     member_set readable;
     member_set doubted;
     bool was_suspect;
@@ -41,6 +40,7 @@ struct restore {
     bool lost_rows[MAX_ROWS];
     struct strip_image images[MAX_STRIPS];
     uint8_t *chunks[MAX_STRIPS + MAX_PARITY];
+    union layout_draft room;
 };
 
 static int move_copy(struct restore *restore)

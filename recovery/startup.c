@@ -183,6 +183,7 @@ static int begin_new_log(struct startup *startup)
 
     commit_lead(cache);
     int err = array_clear_void(startup->engine->array, startup->error);
+    array_forget_old_logs(startup->engine->array);
     commit_resign(cache);
     cache->admitting = true;
     return err;

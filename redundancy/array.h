@@ -164,6 +164,9 @@ int array_enrol(struct array *array, struct device *device, const char *domain, 
 void array_set_leaving(struct array *array, uint32_t member, bool leaving);
 /* Leader. Forgets a member. Returns -EBUSY, and does not, if no other has the whole journal. */
 int array_retire(struct array *array, uint32_t member);
+/* Once a start's new journal is anchored. A start can take a blank log in before it knows which
+ * places in the member table are free, so this frees those of earlier logs for the next. */
+void array_forget_old_logs(struct array *array);
 /* Returns once a retired member's device is no longer in use. Not for the leader: a request that
  * is stuck in the kernel can make this take long. */
 void array_free_device(struct array *array, uint32_t member, bool erase);

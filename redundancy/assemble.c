@@ -356,12 +356,19 @@ static int seat_new_log(struct assembly *assembly)
     if (err)
         return err;
 
-    EACH_MEMBER (member, array->log & array_members_in(array, MEMBER_OUT))
-        array_set_state(array, member, MEMBER_RETIRED);
     int member =
         array_add_record(array, log, &(struct member_record){.is_log = true}, assembly->error);
+    if (member == -EBUSY) {
+        log_line(LOG_LEVEL_WARNING,
+                 "the log %s is left out, as earlier devices are still leaving the array; run "
+                 "`larder wait`, and then `larder replace log` with it",
+                 log->path);
+        return 0;
+    }
     if (member < 0)
         return member;
+    EACH_MEMBER (old, array->log & array_members_in(array, MEMBER_OUT))
+        array_set_state(array, old, MEMBER_RETIRED);
     array->members[member].needs_erase = true;
     return 0;
 }

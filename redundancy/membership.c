@@ -124,9 +124,9 @@ void array_drop_device(struct array *array, uint32_t member, struct device *prev
 }
 
 /* With the mutex held. A retired member's place is free once nothing points at its chunks. */
-static int find_free_place(struct array *array)
+static void free_places(struct array *array, member_set members)
 {
-    EACH_MEMBER (member, array_members_in(array, MEMBER_RETIRED)) {
+    EACH_MEMBER (member, members & array_members_in(array, MEMBER_RETIRED)) {
         struct chunk_pool *pool = &array->members[member].pool;
         if (array->claims_finished && !array->members[member].device &&
             chunk_pool_count(pool) == array->superblock.members[member].chunks) {
@@ -134,6 +134,24 @@ static int find_free_place(struct array *array)
             array->superblock.members[member] = (struct member_record){.state = MEMBER_UNUSED};
         }
     }
+}
+
+void array_forget_old_logs(struct array *array)
+{
+    LOCK_SCOPE(&array->mutex);
+    member_set unused = array_members_in(array, MEMBER_UNUSED);
+
+    free_places(array, array->log);
+    if (unused == array_members_in(array, MEMBER_UNUSED))
+        return;
+    array->unpublished = true;
+    array_touch(array);
+}
+
+/* With the mutex held. */
+static int find_free_place(struct array *array)
+{
+    free_places(array, UINT32_MAX);
     member_set unused = array_members_in(array, MEMBER_UNUSED);
     return unused ? __builtin_ctz(unused) : -EBUSY;
 }

@@ -289,6 +289,33 @@ static void the_array_starts_from_the_log_alone(void **state)
     world_destroy(world);
 }
 
+/* As on a cloud's local disk. Until a rebuild, the data's copies keep each log's place taken. */
+static void the_array_starts_however_often_its_log_comes_up_blank(void **state)
+{
+    (void)state;
+    for (int rebuilds = 0; rebuilds < 2; rebuilds++) {
+        struct shape shape = lazy_shape(1);
+
+        shape.features |= FEATURE_LOG;
+        struct world *world = serve(&shape);
+        struct disk *log = world->slots[1].disk;
+
+        for (uint64_t life = 0; life < 2 * MAX_MEMBERS; life++) {
+            write_and_flush(world->volumes, (struct range){life * BLOCK_BYTES, BLOCK_BYTES});
+            stop(world);
+            world->slots[1].harmed = true;
+            memset(log->bytes, 0, log->device.size_bytes);
+            world_start(world);
+            if (!rebuilds)
+                continue;
+            assert_true(member_wait_whole(world));
+            assert_int_equal(status_of(world).classes[CLASS_DIRTY].tolerated_failures, 1);
+        }
+        audit_all_data(world);
+        world_destroy(world);
+    }
+}
+
 static void a_blank_log_does_not_inherit_the_old_log_s_copies(void **state)
 {
     struct world *world = serve_with_log();
@@ -352,6 +379,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_spare_takes_over_by_itself),
         cmocka_unit_test(ssds_that_were_left_behind_stay_void_through_an_interrupted_start),
         cmocka_unit_test(the_log_serves_no_hits),
+        cmocka_unit_test(the_array_starts_however_often_its_log_comes_up_blank),
         cmocka_unit_test(a_blank_log_does_not_inherit_the_old_log_s_copies),
         cmocka_unit_test(the_array_starts_from_the_log_alone),
         cmocka_unit_test(dirty_data_reaches_the_backend_when_the_ssd_or_the_log_dies),
