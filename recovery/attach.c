@@ -249,8 +249,9 @@ static int check_contents(struct attachment *attachment)
     if (err)
         return err;
 
-    /* A destage that the last process began may still be in the backend's volatile cache. */
-    bool settled = (record->fingerprint.valid & FINGERPRINT_STAMP) || attachment->is_new ||
+    /* The backend's volatile cache may still hold a destage that the last process began, or what
+     * was written without this array. Nothing may be cached that a power cut could take back. */
+    bool settled = ((record->fingerprint.valid & FINGERPRINT_STAMP) && !attachment->changed) ||
                    volume->backend.device->read_only ||
                    !backend_flush(volume, volume->backend.failures);
     if (!settled)

@@ -300,6 +300,21 @@ static void tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal(
     world_destroy(world);
 }
 
+/* What is cached from the backend's own cache would outlive it in a power cut. */
+static void a_new_volume_s_backend_is_flushed_before_any_of_it_is_cached(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    struct world *world = build(&shape);
+    struct disk *disk = world->volumes->backend->disk;
+
+    (void)state;
+    assert_int_equal(device_write_zeros(&disk->device, BLOCK_BYTES, 64 * KIB), 0);
+    assert_true(disk->unflushed_count > 0);
+    world_start(world);
+    assert_int_equal(disk->unflushed_count, 0);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -316,6 +331,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
+        cmocka_unit_test(a_new_volume_s_backend_is_flushed_before_any_of_it_is_cached),
     };
 
     cases_start(argc, argv);
