@@ -287,6 +287,7 @@ int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, voi
     struct cache *cache = engine->cache;
     struct rebuild *rebuild = &engine->rebuild;
     uint64_t restored = rebuild->restored;
+    uint64_t least_dirty = cache->totals.dirty;
     uint64_t progress_ns = cache_now_ns(cache);
     int err = 0;
 
@@ -303,9 +304,10 @@ int rebuild_until(struct engine *engine, bool (*done)(struct engine *engine, voi
         if (err || done(engine, context))
             break;
 
-        if (!rebuild->stalled || rebuild->restored != restored)
+        if (!rebuild->stalled || rebuild->restored != restored || cache->totals.dirty < least_dirty)
             progress_ns = cache_now_ns(cache);
         restored = rebuild->restored;
+        least_dirty = min_u64(least_dirty, cache->totals.dirty);
         if (cache_now_ns(cache) > progress_ns + PATIENCE_NS)
             err = -ENOSPC;
         uint64_t rest_ns =

@@ -13,7 +13,8 @@
 #include "cache-core/volume/volume.h"
 
 enum {
-    MAX_ATTEMPTS = 256 /* at making room for one block */
+    MAX_ATTEMPTS = 256,   /* at making room for one block */
+    CRAMPED_ATTEMPTS = 8, /* while rebuild finds that only destage can make any */
 };
 
 static enum stream choose_stream(const struct new_block *block, bool dirty)
@@ -179,11 +180,19 @@ static int place(struct cache *cache, const struct append *append, const struct 
     return 0;
 }
 
+static uint32_t attempt_cost(struct cache *cache, const struct append *append, int lack)
+{
+    if (append->patient && reclaim_awaits_reads(cache))
+        return 0;
+    return lack == -ENOSPC && cache->cramped && !append->reclaiming
+               ? MAX_ATTEMPTS / CRAMPED_ATTEMPTS
+               : 1;
+}
+
 static int append_block(struct cache *cache, const struct append *append,
                         const struct new_block *block)
 {
-    for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS;
-         attempt += !(append->patient && reclaim_awaits_reads(cache))) {
+    for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS;) {
         struct entry old;
         struct entry entry;
 
@@ -197,15 +206,15 @@ static int append_block(struct cache *cache, const struct append *append,
         if (!plan_entry(cache, append, block, &old, &entry))
             return 0;
 
-        int err = place(cache, append, block, &entry, &old);
-        if (err == -EAGAIN)
-            err = commit_next(cache);
-        else if (err == -ENOSPC)
-            err = reclaim_make_room(cache, 1, !append->reclaiming && !append->only_if_room);
-        else
-            return err ? -ENOSPC : 0;
+        int lack = place(cache, append, block, &entry, &old);
+        if (lack != -EAGAIN && lack != -ENOSPC)
+            return lack ? -ENOSPC : 0;
+        int err = lack == -EAGAIN
+                      ? commit_next(cache)
+                      : reclaim_make_room(cache, 1, !append->reclaiming && !append->only_if_room);
         if (err)
             return err;
+        attempt += attempt_cost(cache, append, lack);
     }
     return -ENOSPC;
 }
