@@ -5,6 +5,7 @@
 SIMULATE := $(BUILD)/tests/simulate
 SIM_OBJECTS := $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard tests/sim/*.c)))
 SIM_CASES := $(patsubst tests/sim/cases/%.c,$(BUILD)/tests/sim/%,$(wildcard tests/sim/cases/*-test.c))
+SIM_STEPS := $(patsubst %,$(BUILD)/obj/tests/sim/cases/%.o,steps hiding)
 # The scheduler switches tasks at the library's mutexes.
 SIM_LIBS = $(BUILD)/liblarder.a $(LIBS) \
 	-Wl,--wrap=pthread_mutex_lock,--wrap=pthread_mutex_trylock,--wrap=pthread_mutex_unlock
@@ -18,13 +19,13 @@ $(SIMULATE): $(BUILD)/obj/tests/sim/main.o $(SIM_OBJECTS) $(BUILD)/liblarder.a
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS)
 
 $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
-		$(BUILD)/obj/tests/sim/cases/steps.o $(SIM_OBJECTS) $(BUILD)/liblarder.a
+		$(SIM_STEPS) $(SIM_OBJECTS) $(BUILD)/liblarder.a
 	$(call show,LINK)
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
 $(BUILD)/tests/sim/publish-test $(BUILD)/tests/sim/shelf-test: SIM_LIBS += -Wl,--wrap=scratch_take
-$(BUILD)/tests/sim/last-copy-test: SIM_LIBS += -Wl,--wrap=codec_spoil
+$(BUILD)/tests/sim/lost-test: SIM_LIBS += -Wl,--wrap=codec_spoil
 $(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push,--wrap=scratch_take
 
 sim-programs: $(SIMULATE) $(SIM_CASES)
