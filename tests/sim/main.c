@@ -1,9 +1,11 @@
 /* The simulator's command line. See docs/testing.md. */
 #include <getopt.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -178,6 +180,7 @@ static void run_seeds_despite_failures(const struct arguments *arguments, struct
         pid_t child = fork();
 
         if (child == 0) {
+            (void)prctl(PR_SET_PDEATHSIG, SIGKILL);
             run_seeds(arguments, progress);
             _exit(0);
         }
