@@ -87,7 +87,7 @@ uint64_t array_written_bytes(const struct array *array);
 
 /* Of the copies on these members, the one to read: the fastest, or each in turn. */
 uint32_t array_pick_reader(struct array *array, member_set members);
-/* False if the member fails even a read of its superblock just now, or could not be asked. */
+/* False if the member fails even a read of its superblock just now. */
 bool array_answers(struct array *array, uint32_t member);
 /* A read from the member failed, or gave wrong data. Takes it out if it keeps doing so. */
 void array_blame(struct array *array, uint32_t member, bool wrong_data);

@@ -4,7 +4,6 @@
  * or what was just written to it, says a lot.
  */
 #include "common/checksum.h"
-#include "common/scratch.h"
 #include "redundancy/array-internal.h"
 
 #include <stdatomic.h>
@@ -84,37 +83,28 @@ enum probe {
     PROBE_GOOD,
     PROBE_WRONG,
     PROBE_SILENT,
-    PROBE_UNTRIED, /* for want of memory */
 };
 
 static enum probe probe_superblocks(struct array *array, uint32_t member)
 {
-    SCRATCH_SCOPE(block, BLOCK_BYTES);
+    /* On the stack, so that a shortage of memory cannot pass for an answer or for silence. */
+    _Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];
     enum probe result = PROBE_SILENT;
-    if (!block.bytes)
-        return PROBE_UNTRIED;
 
     for (uint32_t copy = 0; copy < SUPERBLOCK_COPIES && result != PROBE_GOOD; copy++) {
         struct superblock superblock;
         struct array_io io = {
-            member, DEVICE_OP_READ, block.bytes, BLOCK_BYTES, copy * SUPERBLOCK_SPACING_BYTES, 0};
+            member, DEVICE_OP_READ, block, BLOCK_BYTES, copy * SUPERBLOCK_SPACING_BYTES, 0};
         array_run(array, &io, 1);
         if (!io.result)
-            result = superblock_decode(block.bytes, NULL, &superblock) ? PROBE_WRONG : PROBE_GOOD;
+            result = superblock_decode(block, NULL, &superblock) ? PROBE_WRONG : PROBE_GOOD;
     }
     return result;
 }
 
-/* Our own shortage is not held against a member. */
-static bool is_sound(enum probe probe)
-{
-    return probe == PROBE_GOOD || probe == PROBE_UNTRIED;
-}
-
 bool array_answers(struct array *array, uint32_t member)
 {
-    enum probe probe = probe_superblocks(array, member);
-    return probe == PROBE_GOOD || probe == PROBE_WRONG;
+    return probe_superblocks(array, member) != PROBE_SILENT;
 }
 
 void array_take_out_unwritable(struct array *array, uint32_t member, int err)
@@ -124,7 +114,7 @@ void array_take_out_unwritable(struct array *array, uint32_t member, int err)
     if (!(array->readable & member_bit(member)))
         return;
     /* A worn-out SSD turns read-only, and so does a file on a full file system. */
-    bool answers = is_sound(probe_superblocks(array, member));
+    bool answers = probe_superblocks(array, member) == PROBE_GOOD;
     (void)snprintf(reason, sizeof(reason), "it could not store a write (%s)", strerror(-err));
 
     LOCK_SCOPE(&array->mutex);
@@ -145,7 +135,7 @@ void array_blame(struct array *array, uint32_t member, bool wrong_data)
     if (probe == PROBE_SILENT && array->readable != member_bit(member))
         array_take_out(array, member, "it fails every read");
     else if (array->readable)
-        strike(array, member, is_sound(probe) ? STRIKES_LIGHT : STRIKES_HEAVY);
+        strike(array, member, probe == PROBE_GOOD ? STRIKES_LIGHT : STRIKES_HEAVY);
 }
 
 void array_blame_repair(struct array *array, uint32_t member)
