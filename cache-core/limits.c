@@ -13,10 +13,10 @@ static void limit_protection(struct cache *cache)
     whole.placeable |= topology->out;
     struct limits *limits = &cache->limits;
     limits->dirty_tolerance = protection_tolerance(given);
-    limits->underprotected = protection_tolerance(given) <
+    limits->underprotected = limits->dirty_tolerance <
                              protection_tolerance(topology_protection(&whole, wanted, CLASS_DIRTY));
     limits->write_through =
-        limits->underprotected && !protection_tolerance(given) && (topology->out & topology->log);
+        limits->underprotected && !limits->dirty_tolerance && (topology->out & topology->log);
 
     uint64_t chunks = topology_capacity_chunks(topology, given.copies);
     if (given.parity)

@@ -33,7 +33,6 @@ static void tally_container(void *context, struct container *container)
     const struct layout *layout = container->layout;
     struct class_status *class = &tally->census.classes[container_class(container)];
     struct diagnosis diagnosis = rebuild_diagnose(cache, container);
-    member_set trusted = topology_trusted(&cache->topology, layout->round);
     uint64_t size_bytes = (uint64_t)(container->occupied - container->lost) * BLOCK_BYTES;
     uint64_t strip_bytes = cache->geometry.rows * BLOCK_BYTES;
     uint64_t extra_chunks =
@@ -43,7 +42,7 @@ static void tally_container(void *context, struct container *container)
         return;
     uint32_t live = container_live_strips(cache, container);
     for (uint32_t i = 0; i < layout->strips; i++) {
-        int tolerance = container->suspect ? 0 : layout_strip_tolerance(layout, i, trusted);
+        int tolerance = container_strip_tolerance(cache, container, i);
         extra_chunks += minus_u64((uint64_t)__builtin_popcount(layout_strip_members(layout, i) &
                                                                cache->topology.readable),
                                   1);

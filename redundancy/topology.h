@@ -44,11 +44,6 @@ uint64_t topology_count_chunks(const struct topology *topology, member_set membe
 /* The members that may lack what was written in a round. */
 member_set topology_doubted(const struct topology *topology, uint64_t round);
 
-static inline member_set topology_trusted(const struct topology *topology, uint64_t round)
-{
-    return topology->readable & ~topology_doubted(topology, round);
-}
-
 /* A setting, reduced to what `domains` failure domains allow. A log counts in `all_domains`. */
 struct protection protection_reduce(struct protection wanted, uint32_t ssd_domains,
                                     uint32_t all_domains);

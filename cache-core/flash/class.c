@@ -70,6 +70,16 @@ bool container_is_in_doubt(const struct cache *cache, const struct container *co
            (layout_members(layout) & topology_doubted(&cache->topology, layout->round));
 }
 
+int container_strip_tolerance(const struct cache *cache, const struct container *container,
+                              uint32_t position)
+{
+    const struct topology *topology = &cache->topology;
+    const struct layout *layout = container->layout;
+    member_set trusted = topology->readable & ~topology_doubted(topology, layout->round);
+
+    return container->suspect ? 0 : layout_strip_tolerance(layout, position, trusted);
+}
+
 enum shortfall container_shortfall(struct cache *cache, const struct container *container,
                                    union layout_draft *draft)
 {

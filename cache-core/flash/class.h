@@ -22,6 +22,11 @@ bool container_is_giving_up_dirty_copy(const struct cache *cache,
 /* Some of its chunks may be wrong, so it must be verified before it gives up any. */
 bool container_is_in_doubt(const struct cache *cache, const struct container *container);
 
+/* How many members may fail, counting no copy that is in doubt. Negative if it has too few already.
+ */
+int container_strip_tolerance(const struct cache *cache, const struct container *container,
+                              uint32_t position);
+
 enum shortfall {
     SHORTFALL_NONE,
     SHORTFALL_SURPLUS, /* it has chunks that it does not need */

@@ -1,12 +1,11 @@
 #include "cache-core/flash/exposure.h"
 
+#include "cache-core/flash/class.h"
 #include "cache-core/journal/commit.h"
 
 void exposure_note(struct cache *cache, const struct container *container, uint32_t position)
 {
-    const struct layout *layout = container->layout;
-    member_set trusted = topology_trusted(&cache->topology, layout->round);
-    int tolerance = container->suspect ? 0 : layout_strip_tolerance(layout, position, trusted);
+    int tolerance = container_strip_tolerance(cache, container, position);
     uint32_t failures = tolerance < 0 ? 0 : min_u32((uint32_t)tolerance, MAX_MEMBERS - 1);
 
     cache->exposed_until[failures] = commit_open_round(cache);
