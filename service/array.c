@@ -13,12 +13,6 @@
 
 #define WIPE_IT "if that is of no value, erase it first with wipefs --all and dd"
 
-/* Whether a device's trouble is a mistake in the configuration, rather than a failure. */
-static bool is_mistake(int err)
-{
-    return err == -EBUSY || err == -EEXIST || err == -EPROTONOSUPPORT || err == -EXDEV;
-}
-
 /* Makes a held device a member if its label says that it is one. Returns -EXDEV if it belongs to
  * another array. */
 static int admit(struct server *server, struct array_search *search, struct held_device *held,
@@ -75,7 +69,7 @@ static int open_listed(struct server *server, struct array_search *search, const
         search->codes[i] = open_member(server, search, ssds->items[i], &search->problems[i]);
         bool notes_apply =
             !search->labelled || strcmp(search->array.text, json_text_at(notes, "array")) == 0;
-        if (is_mistake(search->codes[i]) && !(retired && notes_apply)) {
+        if (inventory_is_mistake(search->codes[i]) && !(retired && notes_apply)) {
             *error = search->problems[i];
             return search->codes[i];
         }
@@ -171,7 +165,7 @@ static int open_listed_reserve(struct server *server, struct array_search *searc
     int err = open_reserve(server, search, path, role, NULL, error);
     if (!err)
         notes_forget(&server->notes, path);
-    if (!err || is_mistake(err) || err == -ENOTEMPTY)
+    if (!err || inventory_is_mistake(err) || err == -ENOTEMPTY)
         return err;
     if (role == ROLE_LOG)
         search->log_problem = *error;

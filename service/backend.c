@@ -183,9 +183,9 @@ static int open_raid(struct server *server, struct served_volume *volume,
         codes[i] = open_member(server, volume, paths->items[i], &roll, &problems[i]);
     for (uint32_t i = 0; i < paths->count && i < RAID_MAX_MEMBERS; i++) {
         int err = codes[i];
-        bool mistake = err == -EBUSY || err == -EEXIST || err == -EPROTONOSUPPORT || err == -EXDEV;
         /* A restart still lists a member that was replaced, which may have another use by now. */
-        if (mistake && !(roll.count && notes_is_retired(&volume->raid_notes, paths->items[i])))
+        if (inventory_is_mistake(err) &&
+            !(roll.count && notes_is_retired(&volume->raid_notes, paths->items[i])))
             return error_set(error, -err, "%s", problems[i].text);
     }
     if (!roll.count)

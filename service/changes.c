@@ -143,6 +143,11 @@ static void restore(struct server *server, json_t *old)
     json_array_extend(changes_key_files(server), json_object_get(old, "key_files"));
 }
 
+static bool is_of_this_boot(const struct server *server, const json_t *changes)
+{
+    return strcmp(json_text_at(changes, "boot"), uuid_string(&server->owner.boot).text) == 0;
+}
+
 /* Gives NULL unless the file is from this boot. */
 static json_t *load(struct server *server)
 {
@@ -151,8 +156,7 @@ static json_t *load(struct server *server)
     if (err && err != -ENOENT)
         log_line(LOG_LEVEL_WARNING, "ignoring %s/" CHANGES_NAME ": %s", server->run_dir.path,
                  strerror(-err));
-    bool current = strcmp(json_text_at(old, "boot"), uuid_string(&server->owner.boot).text) == 0;
-    return current ? json_incref(old) : NULL;
+    return is_of_this_boot(server, old) ? json_incref(old) : NULL;
 }
 
 bool changes_were_left_by(const struct server *server, const char *array)
@@ -164,8 +168,7 @@ bool changes_were_left_by(const struct server *server, const char *array)
         return false;
     (void)json_file_load(fd, CHANGES_NAME, &old);
     close(fd);
-    return strcmp(json_text_at(old, "boot"), uuid_string(&server->owner.boot).text) == 0 &&
-           strcmp(json_text_at(old, "array"), array) == 0;
+    return is_of_this_boot(server, old) && strcmp(json_text_at(old, "array"), array) == 0;
 }
 
 void changes_restore(struct server *server)

@@ -166,3 +166,8 @@ int inventory_check_blank(const struct held_device *held, const char *way_out, s
     return *what ? error_set(error, ENOTEMPTY, "%s holds %s; %s", held->device->path, what, way_out)
                  : 0;
 }
+
+bool inventory_is_mistake(int err)
+{
+    return err == -EBUSY || err == -EEXIST || err == -EPROTONOSUPPORT || err == -EXDEV;
+}

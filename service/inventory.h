@@ -55,3 +55,6 @@ void inventory_close_all(struct server *server, const struct served_volume *volu
 int inventory_checksum(const struct held_device *held, uint32_t *checksum, struct error *error);
 /* Refuses a device that holds anything recognisable, and ends the message with `way_out`. */
 int inventory_check_blank(const struct held_device *held, const char *way_out, struct error *error);
+
+/* Whether a device's trouble is a mistake in the configuration, rather than a failure. */
+bool inventory_is_mistake(int err);
