@@ -24,7 +24,6 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
-$(BUILD)/tests/sim/publish-test $(BUILD)/tests/sim/shelf-test: SIM_LIBS += -Wl,--wrap=scratch_take
 $(BUILD)/tests/sim/lost-test: SIM_LIBS += -Wl,--wrap=codec_spoil
 $(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push,--wrap=scratch_take
 

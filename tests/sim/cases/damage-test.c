@@ -135,17 +135,10 @@ static void salvage_keeps_what_follows_the_damage(void **state)
 
 static void salvage_trusts_no_deltas(void **state)
 {
-    struct shape shape = lazy_shape(1);
+    struct world *world = serve_deferring(1, data);
+    uint64_t offset = commit_often(world, COMMITS - 2);
 
     (void)state;
-    shape.features |= FEATURE_RAID;
-    shape.volumes[0].options.mode = MODE_WRITETHROUGH;
-    shape.volumes[0].options.delta_sync = true;
-    struct world *world = serve(&shape);
-    /* A drain finishes the first resync, before which nothing is deferred. */
-    assert_int_equal(engine_drain(world->volumes->handle, NULL, NULL), 0);
-    write_and_flush(world->volumes, data);
-    uint64_t offset = commit_often(world, COMMITS - 2);
     assert_true(volume_status_of(world->volumes).delta.deltas > 0);
 
     cut_power(world);

@@ -1,31 +1,13 @@
 /* The pages in which a RAID keeps its deltas on flash. */
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "cache-core/volume/volume-shelf.h"
-#include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "redundancy/superblock.h"
 #include "tests/sim/cases/steps.h"
 #include "tests/sim/report.h"
 
 static const struct range block = {0, BLOCK_BYTES};
-
-/* The next write to the block is deferred, and commits its delta. */
-static struct world *serve_deferring(uint32_t ssd_count)
-{
-    struct shape shape = lazy_shape(ssd_count);
-
-    shape.features |= FEATURE_RAID;
-    shape.volumes[0].options.mode = MODE_WRITETHROUGH;
-    shape.volumes[0].options.delta_sync = true;
-    struct world *world = serve(&shape);
-    /* A drain finishes the first resync, before which nothing is deferred. */
-    assert_int_equal(engine_drain(world->volumes->handle, NULL, NULL), 0);
-    write_and_flush(world->volumes, block);
-    return world;
-}
 
 static uint64_t chunks_offset(const struct world *world)
 {
@@ -49,7 +31,7 @@ static void fail_briefly_after_the_verdict(void *argument)
 
 static void a_page_that_reached_only_a_flaky_ssd_is_copied_at_the_start(void **state)
 {
-    struct world *world = serve_deferring(2);
+    struct world *world = serve_deferring(2, block);
     struct disk *torn = world->slots[1].disk;
     uint64_t size_bytes = torn->device.size_bytes - chunks_offset(world);
     uint8_t *before = must_allocate(size_bytes);
@@ -83,7 +65,7 @@ static void stall_in_a_read(void *argument)
 static void a_slow_read_does_not_suspend_the_deltas(void **state)
 {
     const uint64_t writes = 500; /* their pages fill the SSD */
-    struct world *world = serve_deferring(1);
+    struct world *world = serve_deferring(1, block);
     struct task_group readers = {0};
 
     (void)state;
@@ -95,75 +77,11 @@ static void a_slow_read_does_not_suspend_the_deltas(void **state)
     world_destroy(world);
 }
 
-static bool scratch_refuses;
-
-struct scratch __real_scratch_take(size_t size_bytes);
-struct scratch __wrap_scratch_take(size_t size_bytes);
-
-struct scratch __wrap_scratch_take(size_t size_bytes)
-{
-    return scratch_refuses ? (struct scratch){NULL, size_bytes} : __real_scratch_take(size_bytes);
-}
-
-/* A degraded RAID gives up the blocks that a lost page would have served. */
-static void a_page_whose_parity_finds_no_memory_is_not_lost(void **state)
-{
-    const uint32_t pages = 64;
-    struct shape shape = lazy_shape(4);
-    uint8_t page[BLOCK_BYTES] = {0};
-    uint32_t refusals = 0;
-    (void)state;
-
-    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
-    struct world *world = serve(&shape);
-    volume_shelf_init(world->volumes->handle);
-    struct shelf *shelf = &world->volumes->handle->shelf;
-    for (uint32_t i = 0; i < pages; i++) {
-        page[0] = (uint8_t)i;
-        assert_int_equal(shelf->put(shelf, i, page), 0);
-    }
-    assert_int_equal(shelf->commit(shelf), 0);
-    lose_disk(world, 0);
-    lose_disk(world, 1);
-
-    for (uint32_t i = 0; i < pages; i++) {
-        scratch_refuses = true;
-        int err = shelf->get(shelf, i, page);
-        scratch_refuses = false;
-        assert_true(!err || err == -ENOMEM);
-        refusals += err != 0;
-        assert_int_equal(shelf->get(shelf, i, page), 0);
-        assert_int_equal(page[0], i);
-    }
-    assert_true(refusals > 0);
-    cut_power(world);
-    world_destroy(world);
-}
-
-/* A put that fails suspends the deltas. */
-static void putting_a_page_needs_no_memory(void **state)
-{
-    struct world *world = serve_lazy(2);
-    struct shelf *shelf = &world->volumes->handle->shelf;
-    const uint8_t page[BLOCK_BYTES] = {1};
-    (void)state;
-
-    volume_shelf_init(world->volumes->handle);
-    scratch_refuses = true;
-    int err = shelf->put(shelf, 0, page);
-    scratch_refuses = false;
-    assert_int_equal(err, 0);
-    cut_power(world);
-    world_destroy(world);
-}
-
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_page_that_reached_only_a_flaky_ssd_is_copied_at_the_start),
         cmocka_unit_test(a_slow_read_does_not_suspend_the_deltas),
-        cmocka_unit_test(a_page_whose_parity_finds_no_memory_is_not_lost),
-        cmocka_unit_test(putting_a_page_needs_no_memory),
     };
 
     cases_start(argc, argv);

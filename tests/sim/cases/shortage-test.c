@@ -4,6 +4,7 @@
 #include "cache-core/flash/container.h"
 #include "cache-core/flash/move.h"
 #include "cache-core/volume/order.h"
+#include "cache-core/volume/volume-shelf.h"
 #include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "tests/sim/cases/steps.h"
@@ -115,7 +116,7 @@ static void a_rebuild_that_finds_no_memory_for_parity_loses_nothing(void **state
 }
 
 /* A move gives an unreadable block up only if every member that may have it answers. */
-static void a_member_that_could_not_be_asked_has_not_answered(void **state)
+static void a_silent_member_has_not_answered_though_memory_is_short(void **state)
 {
     struct world *world = serve_lazy(1);
     struct array *array = world->engine->cache->array;
@@ -175,15 +176,87 @@ static void a_large_array_of_partly_dirty_containers_is_compacted(void **state)
     world_destroy(world);
 }
 
+static void a_round_that_publishes_needs_no_memory(void **state)
+{
+    struct world *world = serve_lazy(3);
+    (void)state;
+
+    write_blocks(world->volumes, (struct range){0, 64 * KIB});
+    lose_disk(world, 0);
+    scratch_refused_below_bytes = SIZE_MAX;
+    int err = request_flush(world->volumes);
+    scratch_refused_below_bytes = 0;
+    assert_int_equal(err, 0);
+    assert_int_equal(world->engine->cache->state, ARRAY_UP);
+    cut_power(world);
+    run_last_life(world);
+    world_destroy(world);
+}
+
+/* A degraded RAID gives up the blocks that a lost page would have served. */
+static void a_page_whose_parity_finds_no_memory_is_not_lost(void **state)
+{
+    const uint32_t pages = 64;
+    struct shape shape = lazy_shape(4);
+    uint8_t page[BLOCK_BYTES] = {0};
+    uint32_t refusals = 0;
+    (void)state;
+
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 2};
+    struct world *world = serve(&shape);
+    volume_shelf_init(world->volumes->handle);
+    struct shelf *shelf = &world->volumes->handle->shelf;
+    for (uint32_t i = 0; i < pages; i++) {
+        page[0] = (uint8_t)i;
+        assert_int_equal(shelf->put(shelf, i, page), 0);
+    }
+    assert_int_equal(shelf->commit(shelf), 0);
+    lose_disk(world, 0);
+    lose_disk(world, 1);
+
+    for (uint32_t i = 0; i < pages; i++) {
+        scratch_refused_below_bytes = SIZE_MAX;
+        int err = shelf->get(shelf, i, page);
+        scratch_refused_below_bytes = 0;
+        assert_true(!err || err == -ENOMEM);
+        refusals += err != 0;
+        assert_int_equal(shelf->get(shelf, i, page), 0);
+        assert_int_equal(page[0], i);
+    }
+    assert_true(refusals > 0);
+    cut_power(world);
+    world_destroy(world);
+}
+
+/* A put that fails suspends the deltas. */
+static void putting_a_page_needs_no_memory(void **state)
+{
+    struct world *world = serve_lazy(2);
+    struct shelf *shelf = &world->volumes->handle->shelf;
+    const uint8_t page[BLOCK_BYTES] = {1};
+    (void)state;
+
+    volume_shelf_init(world->volumes->handle);
+    scratch_refused_below_bytes = SIZE_MAX;
+    int err = shelf->put(shelf, 0, page);
+    scratch_refused_below_bytes = 0;
+    assert_int_equal(err, 0);
+    cut_power(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_round_with_parity_needs_no_memory),
         cmocka_unit_test(a_move_that_finds_no_memory_for_parity_loses_nothing),
         cmocka_unit_test(a_rebuild_that_finds_no_memory_for_parity_loses_nothing),
-        cmocka_unit_test(a_member_that_could_not_be_asked_has_not_answered),
+        cmocka_unit_test(a_silent_member_has_not_answered_though_memory_is_short),
         cmocka_unit_test(a_change_of_mode_that_finds_no_memory_changes_nothing),
         cmocka_unit_test(a_large_array_of_partly_dirty_containers_is_compacted),
+        cmocka_unit_test(a_round_that_publishes_needs_no_memory),
+        cmocka_unit_test(a_page_whose_parity_finds_no_memory_is_not_lost),
+        cmocka_unit_test(putting_a_page_needs_no_memory),
     };
 
     cases_start(argc, argv);

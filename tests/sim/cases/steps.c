@@ -61,6 +61,20 @@ struct world *serve_with_sealed(const struct shape *shape, struct range range)
     return world;
 }
 
+struct world *serve_deferring(uint32_t ssd_count, struct range range)
+{
+    struct shape shape = lazy_shape(ssd_count);
+
+    shape.features |= FEATURE_RAID;
+    shape.volumes[0].options.mode = MODE_WRITETHROUGH;
+    shape.volumes[0].options.delta_sync = true;
+    struct world *world = serve(&shape);
+    /* A drain finishes the first resync, before which nothing is deferred. */
+    assert_int_equal(engine_drain(world->volumes->handle, NULL, NULL), 0);
+    write_and_flush(world->volumes, range);
+    return world;
+}
+
 void cut_power(struct world *world)
 {
     world_crash(world, CRASH_POWER_CUT);

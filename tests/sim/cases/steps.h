@@ -25,6 +25,8 @@ struct world *serve(const struct shape *shape);
 struct world *serve_lazy(uint32_t ssd_count);
 /* Serving, with the range written to sealed containers and none of it in staging. */
 struct world *serve_with_sealed(const struct shape *shape, struct range range);
+/* Serving a RAID. The next writes to the range are deferred, and commit their deltas. */
+struct world *serve_deferring(uint32_t ssd_count, struct range range);
 void cut_power(struct world *world);
 void stop(struct world *world);
 /* Runs the jobs until none has had anything to do for some seconds. */
