@@ -27,6 +27,15 @@ static int explain(const char *uri, struct error *error)
     return error_set(error, code, "%s", after_function ? after_function + 2 : text);
 }
 
+static int explain_silence(struct nbd_handle *handle, struct error *error)
+{
+    struct sockaddr_storage peer;
+
+    if (getpeername(nbd_aio_get_fd(handle), (struct sockaddr *)&peer, &(socklen_t){sizeof(peer)}))
+        return error_set(error, EHOSTUNREACH, "its host does not answer");
+    return error_set(error, ETIMEDOUT, "the server does not answer");
+}
+
 static int shake_hands(struct nbd_handle *handle, const char *uri, const struct device *device,
                        uint32_t limit_ms, struct error *error)
 {
@@ -41,7 +50,7 @@ static int shake_hands(struct nbd_handle *handle, const char *uri, const struct 
         uint32_t timeout_ms = device->timeout_ms;
         uint64_t waited_ms = (runtime_now_ns(runtime_system()) - started_ns) / NS_PER_MS;
         if (waited_ms >= limit_ms || (timeout_ms && waited_ms >= timeout_ms))
-            return error_set(error, ETIMEDOUT, "the server does not answer");
+            return explain_silence(handle, error);
         if (nbd_poll(handle, NBD_SLICE_MS) < 0 && nbd_get_errno() != EINTR)
             return explain(uri, error);
     }

@@ -23,8 +23,8 @@ struct nbd_export {
     bool can_extents;
 };
 
-/* Gives up after `limit_ms`, or the device's time-out if that is less. The error names no device.
- */
+/* Gives up after `limit_ms`, or the device's time-out if that is less: with -ETIMEDOUT if the host
+ * took the connection, and -EHOSTUNREACH if not. The error names no device. */
 int nbd_dial(const char *uri, const struct device *device, uint32_t limit_ms,
              struct nbd_handle **handle, struct nbd_export *export, struct error *error);
 

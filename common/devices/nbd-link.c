@@ -1,7 +1,6 @@
 #include "common/devices/nbd-link.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -9,6 +8,7 @@
 #include <unistd.h>
 
 #include "common/devices/kind.h"
+#include "common/devices/nbd-leftover.h"
 #include "common/devices/nbd-uri.h"
 #include "common/log.h"
 #include "common/runtime.h"
@@ -63,7 +63,7 @@ struct nbd_link {
     uint64_t dropped_ns;
     uint64_t retry_ns;
     uint32_t backoff_ms;
-    int old_fd; /* a connection that was left with commands in flight, or -1 */
+    struct nbd_leftover leftover; /* while someone is dialling, it is theirs */
     struct log_limit drop_log;
     struct log_limit retry_log;
     bool drop_logged;
@@ -85,6 +85,11 @@ static uint32_t window_ms(const struct nbd_link *link)
     uint32_t timeout_ms = link->device->timeout_ms;
     return min_u32(timeout_ms ? timeout_ms : REMOTE_TIMEOUT_MS,
                    link->open_flags & DEVICE_REDUNDANT ? REDUNDANT_WINDOW_MS : UINT32_MAX);
+}
+
+static bool window_has_passed(const struct nbd_link *link)
+{
+    return now_ns() - link->dropped_ns >= window_ms(link) * NS_PER_MS;
 }
 
 static bool is_change(enum nbd_verb verb)
@@ -123,36 +128,11 @@ static void drop(struct nbd_link *link, const char *reason)
         log_line(LOG_LEVEL_WARNING, "%s %s; reconnecting", link->device->path, reason);
 }
 
-/* A server that is only slow may yet carry out the old commands, on top of newer ones. It closes
- * its end when it has finished with them, so ours stays open to see that. */
 static void give_up(struct nbd_link *link)
 {
-    link->old_fd = fcntl(nbd_aio_get_fd(link->handle), F_DUPFD_CLOEXEC, 0);
-    if (link->old_fd >= 0)
-        shutdown(link->old_fd, SHUT_WR);
+    nbd_leftover_keep(&link->leftover, link->handle);
     link->given_up = true;
     drop(link, "does not answer");
-}
-
-static bool old_connection_is_over(struct nbd_link *link)
-{
-    if (link->old_fd < 0)
-        return true;
-
-    char replies[4096];
-    ssize_t got;
-    while ((got = recv(link->old_fd, replies, sizeof(replies), MSG_DONTWAIT)) > 0)
-        continue;
-    /* A host that has died closes nothing. */
-    if (got && errno == EAGAIN && now_ns() - link->dropped_ns < window_ms(link) * NS_PER_MS)
-        return false;
-
-    /* Discards what TCP has not yet delivered. */
-    setsockopt(link->old_fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1},
-               sizeof(struct linger));
-    close(link->old_fd);
-    link->old_fd = -1;
-    return true;
 }
 
 static int check_same_export(const struct nbd_link *link, const struct nbd_export *export,
@@ -170,23 +150,48 @@ static int check_same_export(const struct nbd_link *link, const struct nbd_expor
     return 0;
 }
 
+/* Returns -EINPROGRESS while the server has time left to finish with the old connection. */
+static int dial_after_leftover(struct nbd_link *link, bool is_late, struct nbd_handle **handle,
+                               struct nbd_export *export, struct error *error)
+{
+    uint32_t limit_ms = min_u32(RECONNECT_MS, window_ms(link));
+
+    if (!nbd_leftover_is_over(&link->leftover, limit_ms) && !is_late)
+        return -EINPROGRESS;
+
+    int err = nbd_dial(link->uri, link->device, limit_ms, handle, export, error);
+    /* Old writes must not wait for a network to come back. A frozen server has them already. */
+    if (err && err != -ETIMEDOUT)
+        nbd_leftover_close(&link->leftover);
+    if (err)
+        return err;
+    err = check_same_export(link, export, error);
+    if (err) {
+        nbd_hang_up(*handle);
+        return err;
+    }
+    /* A server that was frozen comes to the old commands only now. */
+    nbd_leftover_finish(&link->leftover, limit_ms);
+    return 0;
+}
+
 /* Drops the lock meanwhile. */
 static void redial(struct nbd_link *link)
 {
+    bool is_late = window_has_passed(link);
     struct nbd_handle *handle = NULL;
     struct nbd_export export;
     struct error error;
 
     link->dialling = true;
     pthread_mutex_unlock(&link->lock);
-    int err = nbd_dial(link->uri, link->device, min_u32(RECONNECT_MS, window_ms(link)), &handle,
-                       &export, &error);
-    if (!err && (err = check_same_export(link, &export, &error)))
-        nbd_hang_up(handle);
+    int err = dial_after_leftover(link, is_late, &handle, &export, &error);
     pthread_mutex_lock(&link->lock);
     link->dialling = false;
     pthread_cond_broadcast(&link->dialled);
 
+    if (err == -EINPROGRESS)
+        return;
     if (err) {
         link->retry_ns = now_ns() + link->backoff_ms * NS_PER_MS;
         link->backoff_ms = min_u32(2 * link->backoff_ms, MAX_BACKOFF_MS);
@@ -205,12 +210,11 @@ static void redial(struct nbd_link *link)
 static int await_connection(struct nbd_link *link, const struct flight *flight)
 {
     while (!link->handle) {
-        if (!link->dialling && now_ns() >= link->retry_ns && old_connection_is_over(link))
+        if (!link->dialling && now_ns() >= link->retry_ns)
             redial(link);
         if (link->handle)
             break;
-        if (link->given_up || now_ns() - link->dropped_ns >= window_ms(link) * NS_PER_MS ||
-            has_timed_out(flight))
+        if (link->given_up || window_has_passed(link) || has_timed_out(flight))
             return -ENOTCONN;
 
         uint64_t wait_ns = link->dialling ? WAIT_FOREVER : minus_u64(link->retry_ns, now_ns());
@@ -425,7 +429,7 @@ int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
 
     made->device = device;
     made->open_flags = flags;
-    made->old_fd = -1;
+    made->leftover = NBD_NO_LEFTOVER;
     pthread_mutex_init(&made->lock, NULL);
     pthread_cond_init(&made->dialled, NULL);
     TAILQ_INIT(&made->flights);
@@ -449,8 +453,7 @@ void nbd_link_close(struct nbd_link *link)
 {
     if (link->handle)
         nbd_hang_up(link->handle);
-    if (link->old_fd >= 0)
-        close(link->old_fd);
+    nbd_leftover_close(&link->leftover);
     if (link->wake_fd >= 0)
         close(link->wake_fd);
     pthread_mutex_destroy(&link->lock);

@@ -2,80 +2,12 @@
 
 #include <errno.h>
 #include <signal.h>
-#include <spawn.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "common/devices/probe.h"
-#include "common/log.h"
-#include "tests/support/device-checks.h"
-
-#define URI "nbd+unix:///?socket=sock"
-
-static pid_t server;
-static _Atomic uint32_t log_lines;
-
-static void count_line(enum log_level level, const char *event, const char *line)
-{
-    (void)level, (void)event, (void)line;
-    log_lines++;
-}
-
-/* The system's own PATH finds an nbdkit without a sanitizer, whose reports would not be ours. */
-static void start_server(const char *arguments)
-{
-    char command[512];
-
-    unlink("sock");
-    unlink("pid");
-    (void)snprintf(command, sizeof(command),
-                   "PATH=/usr/local/sbin:/usr/sbin:/usr/bin:$PATH; "
-                   "exec nbdkit --exit-with-parent -U sock -P pid %s 2>>log",
-                   arguments);
-    assert_int_equal(
-        posix_spawnp(&server, "sh", NULL, NULL, (char *[]){"sh", "-c", command, NULL}, environ), 0);
-    AWAIT(!access("pid", F_OK));
-}
-
-static void kill_server(void)
-{
-    if (server) {
-        kill(server, SIGKILL);
-        waitpid(server, NULL, 0);
-    }
-    server = 0;
-}
-
-static void freeze_server(void)
-{
-    kill(server, SIGSTOP);
-    waitpid(server, NULL, WUNTRACED);
-}
-
-static int set_up(void **state)
-{
-    int err = enter_new_folder(state);
-    make_sparse_file("disk", 4 * MIB);
-    /* A server that is killed leaves its temporary files behind. */
-    setenv("TMPDIR", *state, true);
-    log_lines = 0;
-    return err;
-}
-
-static int tear_down(void **state)
-{
-    kill_server();
-    return remove_folder(state);
-}
-
-static struct device *serve_and_open(const char *arguments)
-{
-    start_server(arguments);
-    return open_or_fail(URI, 0);
-}
+#include "tests/support/nbd-server.h"
 
 static void check_server(const char *arguments, const char *uri)
 {
@@ -97,6 +29,14 @@ static void an_export_matches_the_model_whatever_the_server_demands(void **state
                  "blocksize-preferred=4096 blocksize-maximum=65536 blocksize-error-policy=error",
                  URI);
     check_server("--no-sr --filter=nozero file disk", URI);
+}
+
+static void an_export_works_over_tcp(void **state)
+{
+    (void)state;
+    struct device *device = serve_over_tcp_and_open("file disk");
+    check_device_against_model(device, 200);
+    device_close(device);
 }
 
 static void an_export_works_over_tls(void **state)
@@ -247,45 +187,6 @@ static void a_dead_server_fails_requests_with_few_logs_until_it_is_back_unchange
     device_close(device);
 }
 
-static void a_write_that_timed_out_does_not_land_on_a_later_one(void **state)
-{
-    struct background late;
-    uint8_t byte;
-    (void)state;
-    /* The first write waits for the file "go". */
-    struct device *device = serve_and_open(
-        "eval thread_model='echo parallel' get_size='echo 4M' pread='head -c $3 disk' "
-        "pwrite='cat >data.$$; if mkdir first; then "
-        "until [ -e go -o ! -e disk ]; do sleep 0.01; done; fi; cp data.$$ disk'");
-    background_start(&late, device, DEVICE_OP_WRITE);
-    AWAIT(!access("first", F_OK));
-    device->timeout_ms = 1;
-    assert_int_equal(background_finish(&late), -ETIMEDOUT);
-
-    device->timeout_ms = 60000;
-    assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN);
-    make_sparse_file("go", 0);
-    AWAIT(!write_version(device, BLOCK_BYTES, 0, 2));
-    assert_true(holds_version(device, BLOCK_BYTES, 0, 2));
-    device_close(device);
-}
-
-static void a_frozen_server_times_out_and_is_used_again_when_it_thaws(void **state)
-{
-    uint8_t byte;
-    (void)state;
-    struct device *device = serve_and_open("file disk");
-    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
-    freeze_server();
-    device->timeout_ms = 50;
-    assert_int_equal(device_read(device, &byte, 1, 0), -ETIMEDOUT);
-    assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN);
-    device->timeout_ms = 60000;
-    kill(server, SIGCONT);
-    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
-    device_close(device);
-}
-
 static void a_device_works_and_reconnects_in_a_child_that_changed_directory(void **state)
 {
     int status;
@@ -306,12 +207,11 @@ static void a_device_works_and_reconnects_in_a_child_that_changed_directory(void
     device_close(device);
 }
 
-#define WITH_SERVER(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         WITH_SERVER(an_export_matches_the_model_whatever_the_server_demands),
+        WITH_SERVER(an_export_works_over_tcp),
         WITH_SERVER(an_export_works_over_tls),
         WITH_SERVER(holes_and_contents_are_seen_through_the_server),
         WITH_SERVER(a_bad_uri_is_refused_without_its_secrets),
@@ -322,10 +222,7 @@ int main(void)
         WITH_SERVER(requests_wait_for_a_server_that_restarts),
         WITH_SERVER(a_server_that_is_told_to_stop_is_let_go),
         WITH_SERVER(a_dead_server_fails_requests_with_few_logs_until_it_is_back_unchanged),
-        WITH_SERVER(a_write_that_timed_out_does_not_land_on_a_later_one),
-        WITH_SERVER(a_frozen_server_times_out_and_is_used_again_when_it_thaws),
         WITH_SERVER(a_device_works_and_reconnects_in_a_child_that_changed_directory),
     };
-    log_set_sink(count_line);
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
