@@ -15,8 +15,10 @@ processes that it started. A failing test shows every server's log.
 
 import contextlib
 import errno
+import functools
 import json
 import os
+import re
 import select
 import shutil
 import signal
@@ -270,6 +272,14 @@ def _end_process(pid):
             os.close(handle)
 
 
+@functools.cache
+def _remote_options():
+    """With several threads, nbdkit before 1.34 can abort when a test kills its client."""
+    config = subprocess.run(["nbdkit", "--dump-config"], capture_output=True, text=True, check=True)
+    version = re.search(r"^version=(\d+)\.(\d+)", config.stdout, re.MULTILINE)
+    return ["--threads=1"] if tuple(map(int, version.groups())) < (1, 34) else []
+
+
 def _scratch_folder(in_memory):
     roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2 * GIB
     return tempfile.mkdtemp(prefix="larder-", dir="/dev/shm" if in_memory and roomy else None)
@@ -385,7 +395,7 @@ class Site:
     def remote(self, name, *arguments):
         """A stock nbdkit, as in remote("nas", "file", path). Its uri() is a device."""
         path = self.path(f"{name}.sock")
-        command = ["nbdkit", "--exit-with-parent", "--unix", path, *arguments]
+        command = ["nbdkit", "--exit-with-parent", "--unix", path, *_remote_options(), *arguments]
         return self._add(Server(self, name, command, path), True)
 
     def refusal(self, server, *extra):
