@@ -46,17 +46,6 @@ static bool accept(const struct load *load, uint32_t i)
                                     : codec_verify(load->cache, &load->entries[i], bytes);
 }
 
-/* Those that may lack the block through no fault of theirs. */
-static member_set doubted_members(struct cache *cache, slot_t slot, const struct layout *layout)
-{
-    struct topology topology;
-
-    array_topology(cache->array, &topology);
-    LOCK_SCOPE(&cache->mutex);
-    return slot_container(cache, slot)->suspect ? UINT32_MAX
-                                                : topology_doubted(&topology, layout->round);
-}
-
 /* A rebuild copies live blocks only, so a layout need not have one that has gone since it was
  * found. Asked after the layout has been taken, this says whether that has the block. */
 static bool is_gone(struct cache *cache, const struct entry *entry)
@@ -64,6 +53,26 @@ static bool is_gone(struct cache *cache, const struct entry *entry)
     struct entry now;
     LOCK_SCOPE(&cache->mutex);
     return !block_is_still(cache, entry, &now);
+}
+
+/* Those that may lack the block through no fault of theirs. */
+static member_set blameless_members(struct cache *cache, const struct entry *entry,
+                                    const struct layout *layout, bool gone)
+{
+    struct topology topology;
+
+    if (gone || (entry->flags & ENTRY_LOST))
+        return UINT32_MAX;
+    array_topology(cache->array, &topology);
+    LOCK_SCOPE(&cache->mutex);
+    return slot_container(cache, entry->slot)->suspect ? UINT32_MAX
+                                                       : topology_doubted(&topology, layout->round);
+}
+
+static bool is_to_blame(struct cache *cache, const struct entry *entry, uint32_t member)
+{
+    const struct layout *layout = slot_container(cache, entry->slot)->layout;
+    return !(blameless_members(cache, entry, layout, is_gone(cache, entry)) & member_bit(member));
 }
 
 static bool salvage(struct load *load, uint32_t i, member_set failed)
@@ -79,9 +88,7 @@ static bool salvage(struct load *load, uint32_t i, member_set failed)
         .row = slot_row(cache, entry->slot),
         .verify = verify_stored,
         .context = &(struct verifier){cache, entry},
-        .blameless = gone || (entry->flags & ENTRY_LOST)
-                         ? UINT32_MAX
-                         : doubted_members(cache, entry->slot, layout),
+        .blameless = blameless_members(cache, entry, layout, gone),
         .no_repair = gone,
     };
     salvage.failed = failed & layout_strip_members(layout, salvage.strip);
@@ -104,11 +111,7 @@ static void finish_run(struct load *load, uint32_t first, const struct array_io 
         if (!io->result && (load->loaded[i] = accept(load, i)))
             continue;
 
-        const struct layout *layout = slot_container(cache, load->entries[i].slot)->layout;
-        if (!blamed &&
-            (io->result ||
-             (!(load->entries[i].flags & ENTRY_LOST) && !is_gone(cache, &load->entries[i]) &&
-              !(doubted_members(cache, load->entries[i].slot, layout) & member_bit(io->member)))))
+        if (!blamed && (io->result || is_to_blame(cache, &load->entries[i], io->member)))
             array_blame(cache->array, io->member, !io->result);
         blamed = true;
         /* One bad sector fails a whole run, so each block gets another try on the same member. */
