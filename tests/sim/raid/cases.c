@@ -25,6 +25,13 @@ struct rig *serve(struct rig_shape shape)
     return rig;
 }
 
+struct rig *serve_small_stale(uint64_t changed_blocks, bool sync)
+{
+    struct rig *rig = serve((struct rig_shape){5, 4, 16 * KIB, 64 * KIB, 64, sync, 0});
+    change_blocks(rig, 0, changed_blocks);
+    return rig;
+}
+
 void restart(struct rig *rig)
 {
     assert_int_equal(rig_stop(rig), 0);

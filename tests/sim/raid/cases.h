@@ -22,6 +22,8 @@ struct rig_shape usual_shape(uint32_t level, uint64_t budget_pages);
 struct rig *serve(struct rig_shape shape);
 /* With a delta layer, and the first four stripes stale in every column. */
 struct rig *serve_stale(uint32_t level);
+/* A RAID-5 of four tiny members with a delta layer, and its first blocks changed. */
+struct rig *serve_small_stale(uint64_t changed_blocks, bool sync);
 void restart(struct rig *rig);
 void lose_member(struct rig *rig, uint32_t index);
 void rebuild(struct rig *rig, uint32_t index);

@@ -25,26 +25,19 @@ static void deltas_outlive_a_stop_a_kill_and_a_quiet_power_cut(void **state)
     }
 }
 
-static struct rig *serve_small(bool sync)
-{
-    struct rig *rig = serve((struct rig_shape){5, 4, 16 * KIB, 64 * KIB, 64, sync, 0});
-    change_blocks(rig, 0, 6);
-    return rig;
-}
-
 static struct rig *serve_synced(void)
 {
-    return serve_small(true);
+    return serve_small_stale(6, true);
 }
 
 static struct rig *serve_unsynced(void)
 {
-    return serve_small(false);
+    return serve_small_stale(6, false);
 }
 
 static struct rig *serve_degraded(void)
 {
-    struct rig *rig = serve_small(false);
+    struct rig *rig = serve_small_stale(6, false);
     lose_member(rig, 0);
     assert_int_equal(rig_read_all(rig), 0);
     return rig;

@@ -41,16 +41,9 @@ static void refuse_every_allocation(struct rig *(*prepare)(void), void (*work)(s
     assert_true(granted > 3);
 }
 
-static struct rig *serve_small(bool sync)
-{
-    struct rig *rig = serve((struct rig_shape){5, 4, 16 * KIB, 64 * KIB, 64, sync, 0});
-    change_blocks(rig, 0, 18);
-    return rig;
-}
-
 static struct rig *serve_unsynced(void)
 {
-    return serve_small(false);
+    return serve_small_stale(18, false);
 }
 
 static void drain(struct rig *rig)
@@ -74,7 +67,7 @@ static void an_update_of_parity_that_finds_no_memory_harms_nothing(void **state)
 
 static struct rig *serve_synced(void)
 {
-    return serve_small(true);
+    return serve_small_stale(18, true);
 }
 
 static void assert_still_logging(struct rig *rig)
@@ -101,7 +94,7 @@ static void a_shortage_does_not_suspend_the_deltas(void **state)
 
 static struct rig *kill_with_work_to_redo(void)
 {
-    struct rig *rig = serve_small(true);
+    struct rig *rig = serve_small_stale(18, true);
 
     assert_int_equal(rig_write(rig, blocks(20, 1)), 0);
     change_blocks(rig, 20, 1);
