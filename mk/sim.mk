@@ -24,6 +24,7 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
+$(BUILD)/tests/sim/backend-test: SIM_LIBS += -Wl,--wrap=blocks_drop_if
 $(BUILD)/tests/sim/lost-test: SIM_LIBS += -Wl,--wrap=codec_spoil
 $(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push,--wrap=scratch_take
 

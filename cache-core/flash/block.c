@@ -35,6 +35,8 @@ static void count(struct cache *cache, const struct entry *entry, int sign)
         return;
     }
     region->cached += (uint32_t)step;
+    if (key_space(entry->key) == SPACE_BASE)
+        volume->base_blocks += step;
     if (key_space(entry->key) == SPACE_DATA && (entry->flags & ENTRY_LIVE)) {
         volume->cached_blocks += step;
         cache->totals.cached += step;

@@ -80,9 +80,20 @@ static bool may_differ(void *context, const struct entry *entry)
            region_set_has(&volume->record.intents, volume_region(volume, key_block(entry->key)));
 }
 
+static bool any_may_differ(const struct volume *volume)
+{
+    for (uint32_t region = 0; region < REGIONS; region++) {
+        const struct region_counts *counts = &volume->regions[region];
+        if (region_set_has(&volume->record.intents, region) && counts->cached != counts->dirty)
+            return true;
+    }
+    return volume->base_blocks != 0;
+}
+
+/* A backend that is down fails one flush after another, and only the first need pay for a scan. */
 void backend_distrust_intents(struct volume *volume)
 {
-    if (volume->delta || !region_set_is_empty(&volume->record.intents))
+    if (any_may_differ(volume))
         blocks_drop_if(volume->cache, may_differ, volume);
 }
 

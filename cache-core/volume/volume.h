@@ -131,6 +131,7 @@ struct volume {
     uint64_t lost_sectors;
     uint64_t found_blocks; /* were lost, and then were not; it only rises */
     uint64_t shelved_blocks;
+    uint64_t base_blocks;
     uint64_t trimmed_dirty_blocks;
     _Atomic uint64_t read_hit_blocks;
     _Atomic uint64_t read_miss_blocks;

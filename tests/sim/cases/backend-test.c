@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "cache-core/flash/block.h"
 #include "cache-core/journal/snapshot.h"
 #include "cache-core/volume/volume-shelf.h"
 #include "tests/sim/cases/steps.h"
@@ -254,6 +255,35 @@ static void a_failed_flush_is_still_reported_once_after_a_kill(void **state)
     world_destroy(world);
 }
 
+static uint32_t scans;
+
+void __real_blocks_drop_if(struct cache *cache, block_filter *doomed, void *context);
+void __wrap_blocks_drop_if(struct cache *cache, block_filter *doomed, void *context);
+
+void __wrap_blocks_drop_if(struct cache *cache, block_filter *doomed, void *context)
+{
+    scans++;
+    __real_blocks_drop_if(cache, doomed, context);
+}
+
+static void a_backend_that_fails_every_flush_costs_one_scan(void **state)
+{
+    struct world *world = serve_and_stop(IDENTITY_SERIAL, false);
+    struct world_volume *volume = world->volumes;
+
+    (void)state;
+    volume->options.mode = MODE_WRITETHROUGH;
+    world_start(world);
+    write_blocks(volume, start);
+    volume->backend->disk->faults.down = true;
+    scans = 0;
+    for (int i = 0; i < 5; i++)
+        assert_int_not_equal(device_flush(engine_volume_device(volume->handle)), 0);
+    assert_int_equal(scans, 1);
+    assert_int_equal(query_range(volume, start).cached_bytes, 0);
+    world_destroy(world);
+}
+
 static void expect_flush_to_fail(void *volume)
 {
     assert_int_equal(device_flush(engine_volume_device(volume)), -EIO);
@@ -327,6 +357,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(after_a_crash_the_cache_is_warm_and_only_dirty_data_is_dirty),
         cmocka_unit_test(a_stop_reports_a_failed_flush_that_no_client_has_heard_of),
         cmocka_unit_test(a_failed_flush_is_still_reported_once_after_a_kill),
+        cmocka_unit_test(a_backend_that_fails_every_flush_costs_one_scan),
         cmocka_unit_test(a_flush_beside_one_that_reports_a_loss_fails_too),
         cmocka_unit_test(tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
