@@ -24,7 +24,7 @@ $(BUILD)/tests/%-test: $(BUILD)/obj/tests/unit/%-test.o $(TEST_ARCHIVES)
 	@mkdir -p $(@D)
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(TEST_ARCHIVES) $(CLI_LIBS) $(LIBS) $(WRAPS) -lcmocka
 
-$(BUILD)/tests/device-memory-test: WRAPS = -Wl,--wrap=aligned_alloc
+$(BUILD)/tests/device-memory-test $(BUILD)/tests/nbd-threads-test: WRAPS = -Wl,--wrap=aligned_alloc
 $(BUILD)/tests/file-device-test: WRAPS = -Wl,--wrap=pread64
 
 test-programs: all $(UNIT_TESTS)

@@ -1,9 +1,11 @@
 #include "common/devices/nbd-connect.h"
 
 #include <errno.h>
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <string.h>
+#include <sys/ioctl.h>
 
 #include "common/runtime.h"
 #include "common/units.h"
@@ -13,6 +15,8 @@ enum {
     MAX_REQUEST_BYTES = 32 << 20,
     MAX_SECTOR_BYTES = 64 << 10,
     KEEPALIVE_S = 20,
+    /* A host that is there may ignore a probe or two that follow closely. */
+    SILENT_AFTER_TRIES = 3,
 };
 
 static int explain(const char *uri, struct error *error)
@@ -25,15 +29,6 @@ static int explain(const char *uri, struct error *error)
         return error_set(error, code, "it is not a valid NBD URI");
     const char *after_function = strncmp(text, "nbd_", 4) ? NULL : strstr(text, ": ");
     return error_set(error, code, "%s", after_function ? after_function + 2 : text);
-}
-
-static int explain_silence(struct nbd_handle *handle, struct error *error)
-{
-    struct sockaddr_storage peer;
-
-    if (getpeername(nbd_aio_get_fd(handle), (struct sockaddr *)&peer, &(socklen_t){sizeof(peer)}))
-        return error_set(error, EHOSTUNREACH, "its host does not answer");
-    return error_set(error, ETIMEDOUT, "the server does not answer");
 }
 
 static int shake_hands(struct nbd_handle *handle, const char *uri, const struct device *device,
@@ -50,7 +45,7 @@ static int shake_hands(struct nbd_handle *handle, const char *uri, const struct 
         uint32_t timeout_ms = device->timeout_ms;
         uint64_t waited_ms = (runtime_now_ns(runtime_system()) - started_ns) / NS_PER_MS;
         if (waited_ms >= limit_ms || (timeout_ms && waited_ms >= timeout_ms))
-            return explain_silence(handle, error);
+            return error_set(error, ETIMEDOUT, "the server does not answer");
         if (nbd_poll(handle, NBD_SLICE_MS) < 0 && nbd_get_errno() != EINTR)
             return explain(uri, error);
     }
@@ -127,4 +122,27 @@ void nbd_hang_up(struct nbd_handle *handle)
             continue;
     }
     nbd_close(handle);
+}
+
+void nbd_cut_off(struct nbd_handle *handle)
+{
+    int fd = nbd_aio_get_fd(handle);
+    if (fd >= 0)
+        setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1},
+                   sizeof(struct linger));
+    nbd_close(handle);
+}
+
+bool nbd_host_is_silent(struct nbd_handle *handle)
+{
+    int fd = nbd_aio_get_fd(handle);
+    int undelivered_bytes;
+    struct tcp_info tcp;
+
+    /* A Unix socket refuses the first, and is never out of reach. */
+    if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &tcp, &(socklen_t){sizeof(tcp)}) ||
+        ioctl(fd, SIOCOUTQ, &undelivered_bytes))
+        return false;
+    return undelivered_bytes &&
+           max_u32(tcp.tcpi_probes, tcp.tcpi_retransmits) >= SILENT_AFTER_TRIES;
 }

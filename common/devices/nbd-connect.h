@@ -23,10 +23,17 @@ struct nbd_export {
     bool can_extents;
 };
 
-/* Gives up after `limit_ms`, or the device's time-out if that is less: with -ETIMEDOUT if the host
- * took the connection, and -EHOSTUNREACH if not. The error names no device. */
+/* Gives up after `limit_ms`, or the device's time-out if that is less. The error names no device.
+ */
 int nbd_dial(const char *uri, const struct device *device, uint32_t limit_ms,
              struct nbd_handle **handle, struct nbd_export *export, struct error *error);
 
 /* Says goodbye, and waits for the server only briefly. */
 void nbd_hang_up(struct nbd_handle *handle);
+/* Closes at once, and discards what has not been delivered. */
+void nbd_cut_off(struct nbd_handle *handle);
+
+/* Whether TCP has something to deliver, and keeps getting no answer. A frozen server's host
+ * answers.
+ */
+bool nbd_host_is_silent(struct nbd_handle *handle);

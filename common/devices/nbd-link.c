@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "common/devices/kind.h"
-#include "common/devices/nbd-leftover.h"
+#include "common/devices/nbd-parcel.h"
 #include "common/devices/nbd-uri.h"
 #include "common/log.h"
 #include "common/runtime.h"
@@ -24,13 +24,12 @@ enum {
     MAX_SENDS = 4,
 };
 
-/* A command on its way. */
+/* A caller that waits for a command. */
 struct flight {
     TAILQ_ENTRY(flight) entry;
     struct nbd_link *link;
-    const struct nbd_command *command;
+    struct nbd_parcel *parcel; /* NULL once a stall has taken it */
     uint64_t started_ns;
-    uint64_t changes_before;
     pthread_cond_t woken;
     bool landed;
     int result;
@@ -45,9 +44,10 @@ struct nbd_link {
     int wake_fd;
 
     pthread_mutex_t lock;
-    struct nbd_handle *handle; /* NULL unless up */
+    struct nbd_handle *handle; /* NULL unless up or stalled */
     struct nbd_export export;
     TAILQ_HEAD(, flight) flights;
+    LIST_HEAD(, nbd_parcel) unanswered; /* while stalled: those that nobody waits for */
     uint64_t drops;
     short polled_events; /* 0 while no one polls */
     bool server_is_leaving;
@@ -59,11 +59,10 @@ struct nbd_link {
 
     pthread_cond_t dialled;
     bool dialling;
-    bool given_up;
-    uint64_t dropped_ns;
+    bool timed_out;     /* from a time-out until it is up again */
+    uint64_t outage_ns; /* when it dropped or stalled */
     uint64_t retry_ns;
     uint32_t backoff_ms;
-    struct nbd_leftover leftover; /* while someone is dialling, it is theirs */
     struct log_limit drop_log;
     struct log_limit retry_log;
     bool drop_logged;
@@ -89,12 +88,27 @@ static uint32_t window_ms(const struct nbd_link *link)
 
 static bool window_has_passed(const struct nbd_link *link)
 {
-    return now_ns() - link->dropped_ns >= window_ms(link) * NS_PER_MS;
+    return now_ns() - link->outage_ns >= window_ms(link) * NS_PER_MS;
 }
 
-static bool is_change(enum nbd_verb verb)
+static bool is_up(const struct nbd_link *link)
 {
-    return verb == VERB_WRITE || verb == VERB_TRIM || verb == VERB_ZERO;
+    return link->handle && !link->timed_out;
+}
+
+static bool is_stalled(const struct nbd_link *link)
+{
+    return link->handle && link->timed_out;
+}
+
+/* A server that is only slow may yet carry these out, on top of anything newer. */
+static bool has_unanswered_changes(const struct nbd_link *link)
+{
+    const struct nbd_parcel *parcel;
+    LIST_FOREACH (parcel, &link->unanswered, unanswered)
+        if (nbd_parcel_is_change(parcel))
+            return true;
+    return false;
 }
 
 static void land(struct flight *flight, int result)
@@ -105,34 +119,177 @@ static void land(struct flight *flight, int result)
     pthread_cond_signal(&flight->woken);
 }
 
-/* Losing and regaining the connection */
+/* Losing the server */
 
-static void drop(struct nbd_link *link, const char *reason)
+static void begin_outage(struct nbd_link *link, const char *news)
 {
-    nbd_close(link->handle);
-    link->handle = NULL;
-    link->drops++;
-    link->server_is_leaving = false;
     while (!TAILQ_EMPTY(&link->flights))
         land(TAILQ_FIRST(&link->flights), -ENOTCONN);
     if (link->polled_events)
         eventfd_write(link->wake_fd, 1);
 
-    link->changes_lost |= link->changes != link->flushed_changes;
-    link->flushed_changes = link->changes;
-    link->dropped_ns = now_ns();
-    link->retry_ns = link->dropped_ns;
+    link->outage_ns = now_ns();
+    link->retry_ns = link->outage_ns;
     link->backoff_ms = MIN_BACKOFF_MS;
-    link->drop_logged = log_limit_allows(&link->drop_log, link->dropped_ns);
+    link->drop_logged = log_limit_allows(&link->drop_log, link->outage_ns);
     if (link->drop_logged)
-        log_line(LOG_LEVEL_WARNING, "%s %s; reconnecting", link->device->path, reason);
+        log_line(LOG_LEVEL_WARNING, "%s %s", link->device->path, news);
 }
 
-static void give_up(struct nbd_link *link)
+static void end_outage(struct nbd_link *link, const char *news)
 {
-    nbd_leftover_keep(&link->leftover, link->handle);
-    link->given_up = true;
-    drop(link, "does not answer");
+    link->timed_out = false;
+    if (link->drop_logged)
+        log_line(LOG_LEVEL_INFO, "%s %s", link->device->path, news);
+}
+
+static void forget(struct nbd_parcel *parcel)
+{
+    LIST_REMOVE(parcel, unanswered);
+    nbd_parcel_free(parcel);
+}
+
+static void cut_off(struct nbd_link *link)
+{
+    nbd_cut_off(link->handle);
+    link->handle = NULL;
+    for (struct nbd_parcel *next, *parcel = LIST_FIRST(&link->unanswered); parcel; parcel = next) {
+        next = LIST_NEXT(parcel, unanswered);
+        nbd_parcel_free(parcel);
+    }
+    LIST_INIT(&link->unanswered);
+}
+
+static void drop(struct nbd_link *link, const char *news)
+{
+    cut_off(link);
+    link->drops++;
+    link->server_is_leaving = false;
+    link->changes_lost |= link->changes != link->flushed_changes;
+    link->flushed_changes = link->changes;
+    begin_outage(link, news);
+}
+
+/* The connection stays, because only a reply shows that a command is over: qemu-nbd and nbdkit can
+ * close their end with writes still running. Hanging up can also abort nbdkit before 1.34. */
+static void stall(struct nbd_link *link)
+{
+    struct flight *flight;
+    TAILQ_FOREACH (flight, &link->flights, entry) {
+        LIST_INSERT_HEAD(&link->unanswered, flight->parcel, unanswered);
+        flight->parcel->flight = NULL;
+        flight->parcel = NULL;
+    }
+    link->timed_out = true;
+    begin_outage(link, "does not answer; waiting for it");
+}
+
+/* Receiving */
+
+static int on_reply(void *context, int *error)
+{
+    struct nbd_parcel *parcel = context;
+    struct nbd_link *link = parcel->link;
+    bool is_flush = parcel->command.verb == VERB_FLUSH;
+
+    if (!*error && nbd_parcel_is_change(parcel))
+        link->changes += link->export.can_flush || !link->export.can_fua;
+    if (!*error && is_flush) {
+        link->flushed_changes = max_u64(link->flushed_changes, parcel->changes_before);
+        link->ever_flushed = true;
+    }
+    /* A server that says this waits for its clients to leave. */
+    link->server_is_leaving |= *error == ESHUTDOWN;
+
+    if (parcel->flight) {
+        land(parcel->flight, *error == ESHUTDOWN ? -ENOTCONN : -*error);
+        return 1;
+    }
+    /* The server may report a loss only once, and nobody has heard this. */
+    link->changes_lost |= *error && is_flush && link->changes != link->flushed_changes;
+    forget(parcel);
+    return 1;
+}
+
+static bool wants_to_write(const struct nbd_link *link)
+{
+    return nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
+}
+
+/* Follows every call that runs libnbd's state machine. */
+static void check_connection(struct nbd_link *link)
+{
+    if (link->server_is_leaving)
+        drop(link, "is shutting down; reconnecting");
+    else if (nbd_aio_is_dead(link->handle) || nbd_aio_is_closed(link->handle))
+        drop(link, "has dropped the connection; reconnecting");
+    else if (link->timed_out && LIST_EMPTY(&link->unanswered))
+        end_outage(link, "answers again");
+    else if (link->polled_events == POLLIN && wants_to_write(link))
+        eventfd_write(link->wake_fd, 1);
+}
+
+/* Drops the lock meanwhile, and returns whether the server has stirred. libnbd stops sending if it
+ * is told of a reply that is not there. */
+static bool poll_for_all(struct nbd_link *link, int wait_ms)
+{
+    uint64_t drops = link->drops;
+    link->polled_events = wants_to_write(link) ? POLLIN | POLLOUT : POLLIN;
+    struct pollfd watched[] = {{nbd_aio_get_fd(link->handle), link->polled_events, 0},
+                               {link->wake_fd, POLLIN, 0}};
+
+    pthread_mutex_unlock(&link->lock);
+    if (poll(watched, COUNT_OF(watched), wait_ms) > 0 && watched[1].revents)
+        eventfd_read(link->wake_fd, &(eventfd_t){0});
+    pthread_mutex_lock(&link->lock);
+    link->polled_events = 0;
+    if (link->drops != drops)
+        return false;
+
+    if (watched[0].revents & (POLLIN | POLLHUP | POLLERR))
+        nbd_aio_notify_read(link->handle);
+    else if ((watched[0].revents & POLLOUT) && wants_to_write(link))
+        nbd_aio_notify_write(link->handle);
+    check_connection(link);
+    return watched[0].revents != 0;
+}
+
+static void pass_polling_on(struct nbd_link *link)
+{
+    if (!link->polled_events && !TAILQ_EMPTY(&link->flights))
+        pthread_cond_signal(&TAILQ_FIRST(&link->flights)->woken);
+}
+
+/* Regaining the server */
+
+/* Takes in the late replies to a stalled link, for as long as they keep coming. */
+static void hear_out(struct nbd_link *link, const struct flight *flight, int wait_ms)
+{
+    while (is_stalled(link) && !link->polled_events && poll_for_all(link, wait_ms) &&
+           !has_timed_out(flight))
+        wait_ms = NBD_SLICE_MS;
+    pass_polling_on(link);
+}
+
+static void check_on_stall(struct nbd_link *link, const struct flight *flight)
+{
+    hear_out(link, flight, 0);
+    if (!is_stalled(link) || !window_has_passed(link))
+        return;
+    /* Writes that have not arrived must not do so when the network is back, however late. */
+    if (nbd_host_is_silent(link->handle))
+        drop(link, "is out of reach; reconnecting");
+    else if (has_unanswered_changes(link) && log_limit_allows(&link->retry_log, now_ns()))
+        log_line(LOG_LEVEL_WARNING,
+                 "%s has not answered a write that timed out, and is not used until it does; mend "
+                 "or restart that server",
+                 link->device->path);
+}
+
+static bool wants_new_connection(const struct nbd_link *link)
+{
+    return !link->handle ||
+           (link->timed_out && window_has_passed(link) && !has_unanswered_changes(link));
 }
 
 static int check_same_export(const struct nbd_link *link, const struct nbd_export *export,
@@ -150,71 +307,59 @@ static int check_same_export(const struct nbd_link *link, const struct nbd_expor
     return 0;
 }
 
-/* Returns -EINPROGRESS while the server has time left to finish with the old connection. */
-static int dial_after_leftover(struct nbd_link *link, bool is_late, struct nbd_handle **handle,
-                               struct nbd_export *export, struct error *error)
+static void adopt(struct nbd_link *link, struct nbd_handle *handle, const struct nbd_export *export)
 {
-    uint32_t limit_ms = min_u32(RECONNECT_MS, window_ms(link));
-
-    if (!nbd_leftover_is_over(&link->leftover, limit_ms) && !is_late)
-        return -EINPROGRESS;
-
-    int err = nbd_dial(link->uri, link->device, limit_ms, handle, export, error);
-    /* Old writes must not wait for a network to come back. A frozen server has them already. */
-    if (err && err != -ETIMEDOUT)
-        nbd_leftover_close(&link->leftover);
-    if (err)
-        return err;
-    err = check_same_export(link, export, error);
-    if (err) {
-        nbd_hang_up(*handle);
-        return err;
+    if (!wants_new_connection(link)) {
+        nbd_hang_up(handle);
+        return;
     }
-    /* A server that was frozen comes to the old commands only now. */
-    nbd_leftover_finish(&link->leftover, limit_ms);
-    return 0;
+    if (link->handle)
+        drop(link, "answers only on a new connection");
+    link->handle = handle;
+    link->export = *export;
+    end_outage(link, "is connected again");
 }
 
 /* Drops the lock meanwhile. */
-static void redial(struct nbd_link *link)
+static void redial(struct nbd_link *link, const struct flight *flight)
 {
-    bool is_late = window_has_passed(link);
     struct nbd_handle *handle = NULL;
     struct nbd_export export;
     struct error error;
 
     link->dialling = true;
     pthread_mutex_unlock(&link->lock);
-    int err = dial_after_leftover(link, is_late, &handle, &export, &error);
+    int err = nbd_dial(link->uri, link->device, min_u32(RECONNECT_MS, window_ms(link)), &handle,
+                       &export, &error);
+    if (!err && (err = check_same_export(link, &export, &error)))
+        nbd_hang_up(handle);
     pthread_mutex_lock(&link->lock);
+    /* A server that was frozen may have woken meanwhile. */
+    hear_out(link, flight, err ? 0 : NBD_SLICE_MS);
     link->dialling = false;
     pthread_cond_broadcast(&link->dialled);
 
-    if (err == -EINPROGRESS)
-        return;
-    if (err) {
+    if (!err) {
+        adopt(link, handle, &export);
+    } else if (!is_up(link)) {
         link->retry_ns = now_ns() + link->backoff_ms * NS_PER_MS;
         link->backoff_ms = min_u32(2 * link->backoff_ms, MAX_BACKOFF_MS);
         if (log_limit_allows(&link->retry_log, now_ns()))
             log_line(LOG_LEVEL_WARNING, "cannot reconnect to %s: %s; still trying",
                      link->device->path, error.text);
-        return;
     }
-    link->handle = handle;
-    link->export = export;
-    link->given_up = false;
-    if (link->drop_logged)
-        log_line(LOG_LEVEL_INFO, "%s is connected again", link->device->path);
 }
 
 static int await_connection(struct nbd_link *link, const struct flight *flight)
 {
-    while (!link->handle) {
-        if (!link->dialling && now_ns() >= link->retry_ns)
-            redial(link);
-        if (link->handle)
+    while (!is_up(link)) {
+        if (is_stalled(link))
+            check_on_stall(link, flight);
+        if (!link->dialling && now_ns() >= link->retry_ns && wants_new_connection(link))
+            redial(link, flight);
+        if (is_up(link))
             break;
-        if (link->given_up || window_has_passed(link) || has_timed_out(flight))
+        if (link->timed_out || window_has_passed(link) || has_timed_out(flight))
             return -ENOTCONN;
 
         uint64_t wait_ns = link->dialling ? WAIT_FOREVER : minus_u64(link->retry_ns, now_ns());
@@ -224,120 +369,7 @@ static int await_connection(struct nbd_link *link, const struct flight *flight)
     return 0;
 }
 
-/* Sending and receiving */
-
-static int on_reply(void *context, int *error)
-{
-    struct flight *flight = context;
-    struct nbd_link *link = flight->link;
-
-    /* Newer libnbd calls this as the handle closes, also for a command that has timed out. */
-    if (flight->landed)
-        return 1;
-    if (!*error && is_change(flight->command->verb))
-        link->changes += link->export.can_flush || !link->export.can_fua;
-    if (!*error && flight->command->verb == VERB_FLUSH) {
-        link->flushed_changes = max_u64(link->flushed_changes, flight->changes_before);
-        link->ever_flushed = true;
-    }
-    /* A server that says this waits for its clients to leave. */
-    link->server_is_leaving |= *error == ESHUTDOWN;
-    land(flight, *error == ESHUTDOWN ? -ENOTCONN : -*error);
-    return 1;
-}
-
-static int on_extents(void *context, const char *name, uint64_t offset, uint32_t *entries,
-                      size_t count, int *error)
-{
-    struct nbd_extents *extents = context;
-
-    (void)name, (void)offset, (void)error;
-    extents->count = min_u64(count / 2, MAX_NBD_EXTENTS);
-    for (size_t i = 0; i < extents->count; i++) {
-        extents->entries[i].size_bytes = entries[2 * i];
-        extents->entries[i].state = entries[2 * i + 1];
-    }
-    return 0;
-}
-
-static bool is_supported(const struct nbd_export *export, const struct nbd_command *command)
-{
-    if (command->verb == VERB_ZERO)
-        return command->flags & ZERO_FAST ? export->can_fast_zero : export->can_zero;
-    if (command->verb == VERB_TRIM)
-        return export->can_trim;
-    return command->verb != VERB_EXTENTS || export->can_extents;
-}
-
-static int64_t issue(struct nbd_link *link, struct flight *flight)
-{
-    const struct nbd_command *command = flight->command;
-    struct nbd_handle *handle = link->handle;
-    nbd_completion_callback reply = {.callback = on_reply, .user_data = flight};
-    nbd_extent_callback extents = {.callback = on_extents, .user_data = command->buffer};
-    uint64_t size_bytes = command->size_bytes;
-    uint32_t flags = !link->export.can_flush && link->export.can_fua ? LIBNBD_CMD_FLAG_FUA : 0;
-
-    switch (command->verb) {
-    case VERB_READ:
-        return nbd_aio_pread(handle, command->buffer, size_bytes, command->offset, reply, 0);
-    case VERB_WRITE:
-        return nbd_aio_pwrite(handle, command->buffer, size_bytes, command->offset, reply, flags);
-    case VERB_TRIM:
-        return nbd_aio_trim(handle, size_bytes, command->offset, reply, flags);
-    case VERB_ZERO:
-        flags |= command->flags & ZERO_MAY_TRIM ? 0 : LIBNBD_CMD_FLAG_NO_HOLE;
-        flags |= command->flags & ZERO_FAST ? LIBNBD_CMD_FLAG_FAST_ZERO : 0;
-        return nbd_aio_zero(handle, size_bytes, command->offset, reply, flags);
-    case VERB_EXTENTS:
-        return nbd_aio_block_status(handle, size_bytes, command->offset, extents, reply, 0);
-    case VERB_FLUSH:
-        break;
-    }
-    /* A server that cannot flush claims to have no cache. */
-    if (!link->export.can_flush)
-        return on_reply(flight, &(int){0});
-    return nbd_aio_flush(handle, reply, 0);
-}
-
-static bool wants_to_write(const struct nbd_link *link)
-{
-    return nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
-}
-
-/* Follows every call that runs libnbd's state machine. */
-static void check_connection(struct nbd_link *link)
-{
-    if (link->server_is_leaving)
-        drop(link, "is shutting down");
-    else if (nbd_aio_is_dead(link->handle) || nbd_aio_is_closed(link->handle))
-        drop(link, "has dropped the connection");
-    else if (link->polled_events == POLLIN && wants_to_write(link))
-        eventfd_write(link->wake_fd, 1);
-}
-
-/* Drops the lock meanwhile. libnbd stops sending if it is told of a reply that is not there. */
-static void poll_for_all(struct nbd_link *link)
-{
-    uint64_t drops = link->drops;
-    link->polled_events = wants_to_write(link) ? POLLIN | POLLOUT : POLLIN;
-    struct pollfd watched[] = {{nbd_aio_get_fd(link->handle), link->polled_events, 0},
-                               {link->wake_fd, POLLIN, 0}};
-
-    pthread_mutex_unlock(&link->lock);
-    if (poll(watched, COUNT_OF(watched), NBD_SLICE_MS) > 0 && watched[1].revents)
-        eventfd_read(link->wake_fd, &(eventfd_t){0});
-    pthread_mutex_lock(&link->lock);
-    link->polled_events = 0;
-    if (link->drops != drops)
-        return;
-
-    if (watched[0].revents & (POLLIN | POLLHUP | POLLERR))
-        nbd_aio_notify_read(link->handle);
-    else if ((watched[0].revents & POLLOUT) && wants_to_write(link))
-        nbd_aio_notify_write(link->handle);
-    check_connection(link);
-}
+/* Sending */
 
 static void await_landing(struct nbd_link *link, struct flight *flight)
 {
@@ -348,27 +380,27 @@ static void await_landing(struct nbd_link *link, struct flight *flight)
         if (last_chance_ns == UINT64_MAX && has_timed_out(flight))
             last_chance_ns = now_ns() + NBD_SLICE_MS * NS_PER_MS;
         if (now_ns() >= last_chance_ns) {
-            land(flight, -ETIMEDOUT);
-            give_up(link);
+            stall(link);
+            flight->result = -ETIMEDOUT;
         } else if (link->polled_events) {
             runtime_wait(runtime_system(), &flight->woken, &link->lock, NBD_SLICE_MS * NS_PER_MS);
         } else {
-            poll_for_all(link);
+            poll_for_all(link, NBD_SLICE_MS);
         }
     }
-    if (!link->polled_events && !TAILQ_EMPTY(&link->flights))
-        pthread_cond_signal(&TAILQ_FIRST(&link->flights)->woken);
+    pass_polling_on(link);
 }
 
 static int send_once(struct nbd_link *link, struct flight *flight)
 {
-    if (!is_supported(&link->export, flight->command))
+    if (!nbd_parcel_is_supported(flight->parcel, &link->export))
         return -ENOTSUP;
 
     flight->landed = false;
-    flight->changes_before = link->changes;
+    flight->parcel->changes_before = link->changes;
     TAILQ_INSERT_TAIL(&link->flights, flight, entry);
-    int err = issue(link, flight) >= 0 ? 0 : nbd_get_errno() == ENOMEM ? -ENOMEM : -EIO;
+    int64_t sent = nbd_parcel_send(flight->parcel, link->handle, &link->export, on_reply);
+    int err = sent >= 0 ? 0 : nbd_get_errno() == ENOMEM ? -ENOMEM : -EIO;
     check_connection(link);
     if (err && !flight->landed)
         land(flight, err);
@@ -379,12 +411,12 @@ static int send_once(struct nbd_link *link, struct flight *flight)
 static int deliver(struct nbd_link *link, struct flight *flight)
 {
     int result = -ENOTCONN;
-    for (int sends = 0; result == -ENOTCONN && sends < MAX_SENDS; sends++) {
+    for (int sends = 0; result == -ENOTCONN && flight->parcel && sends < MAX_SENDS; sends++) {
         if (await_connection(link, flight))
             break;
         result = send_once(link, flight);
     }
-    if (!result && flight->command->verb == VERB_READ && link->changes_lost &&
+    if (!result && flight->parcel->command.verb == VERB_READ && link->changes_lost &&
         (link->open_flags & DEVICE_UNVERIFIED))
         return -EIO;
     return result;
@@ -392,14 +424,15 @@ static int deliver(struct nbd_link *link, struct flight *flight)
 
 static int deliver_flush(struct nbd_link *link, struct flight *flight)
 {
-    if (link->ever_flushed && link->changes == link->flushed_changes && !link->changes_lost)
+    if (link->ever_flushed && link->changes == link->flushed_changes && !link->changes_lost &&
+        !has_unanswered_changes(link))
         return 0;
 
     int err = deliver(link, flight);
     if (err || !link->changes_lost)
         return err;
     link->changes_lost = false;
-    log_line(LOG_LEVEL_WARNING, "%s may have lost writes with its last connection; failing a flush",
+    log_line(LOG_LEVEL_WARNING, "%s may have lost writes while it was away; failing a flush",
              link->device->path);
     return -EIO;
 }
@@ -408,14 +441,23 @@ int nbd_link_run(struct nbd_link *link, const struct nbd_command *command)
 {
     struct flight flight = {
         .link = link,
-        .command = command,
+        .parcel = nbd_parcel_pack(command),
         .started_ns = now_ns(),
         .woken = PTHREAD_COND_INITIALIZER,
     };
+    if (!flight.parcel)
+        return -ENOMEM;
+    flight.parcel->link = link;
+    flight.parcel->flight = &flight;
 
-    LOCK_SCOPE(&link->lock);
+    pthread_mutex_lock(&link->lock);
     int result =
         command->verb == VERB_FLUSH ? deliver_flush(link, &flight) : deliver(link, &flight);
+    pthread_mutex_unlock(&link->lock);
+
+    if (!result)
+        nbd_parcel_unpack(flight.parcel, command);
+    nbd_parcel_free(flight.parcel);
     pthread_cond_destroy(&flight.woken);
     return result;
 }
@@ -429,7 +471,6 @@ int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
 
     made->device = device;
     made->open_flags = flags;
-    made->leftover = NBD_NO_LEFTOVER;
     pthread_mutex_init(&made->lock, NULL);
     pthread_cond_init(&made->dialled, NULL);
     TAILQ_INIT(&made->flights);
@@ -451,9 +492,10 @@ int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
 
 void nbd_link_close(struct nbd_link *link)
 {
-    if (link->handle)
+    if (is_up(link))
         nbd_hang_up(link->handle);
-    nbd_leftover_close(&link->leftover);
+    else if (link->handle)
+        cut_off(link);
     if (link->wake_fd >= 0)
         close(link->wake_fd);
     pthread_mutex_destroy(&link->lock);

@@ -1,10 +1,13 @@
 /* A link carries commands to one NBD export, many at once, over whatever connection it has.
  *
- *           it drops                      the window passes
- *   up  ---------------->  reconnecting  ------------------->  down  <--  a command times out
- *    ^                     commands wait                       commands fail at once
- *    +-------------------------+---------------------------------+
- *                   a command finds a retry due, and it works
+ *   state         follows                          commands      is up again when
+ *   up                                             are sent
+ *   reconnecting  a dropped connection             wait          a new connection works
+ *   down          a window of reconnecting         fail at once  the same
+ *   stalled       a time-out; the connection stays fail at once  all old commands are answered
+ *
+ * A stalled link gives its connection up, and is down, if the host is out of reach. If no change is
+ * among the unanswered commands, it also takes a new connection once the window has passed.
  *
  * Commands that were in flight at a drop are sent again. The link has no thread: one of the callers
  * that wait polls the socket for all of them. So it costs nothing when idle, and survives a fork.
@@ -51,6 +54,6 @@ int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,
                   struct nbd_link **link, struct nbd_export *export, struct error *error);
 void nbd_link_close(struct nbd_link *link);
 
-/* Returns -ENOTSUP for what the server cannot do, and -ENOTCONN while it is down. The first flush
- * to reach the server after a connection ended with changes unflushed returns -EIO. */
+/* Returns -ENOTSUP for what the server cannot do, and -ENOTCONN while it is down or stalled. The
+ * first flush to reach the server after a connection ended with changes unflushed returns -EIO. */
 int nbd_link_run(struct nbd_link *link, const struct nbd_command *command);

@@ -13,6 +13,8 @@
 
 /* For commands that carry no data. */
 #define MAX_RANGE_BYTES GIB
+/* For the others, whose data the link copies. Buffers up to this size are recycled. */
+#define MAX_DATA_BYTES (2 * MIB)
 
 struct nbd_device {
     struct device device;
@@ -50,7 +52,14 @@ static int transfer(struct device *device, enum device_op op, void *buffer, uint
 {
     struct nbd_command command = {op == DEVICE_OP_READ ? VERB_READ : VERB_WRITE, buffer, size_bytes,
                                   offset, 0};
-    return run_in_pieces(remote_of(device), command, remote_of(device)->max_request_bytes);
+    struct nbd_device *remote = remote_of(device);
+    uint64_t max_bytes = min_u64(remote->max_request_bytes, MAX_DATA_BYTES);
+    uint64_t least_bytes = min_u64(max_bytes, max_u64(remote->aligner.sector_bytes, BLOCK_BYTES));
+
+    int err = run_in_pieces(remote, command, max_bytes);
+    /* A write that fails takes a member out, which is too high a price for a missing buffer. */
+    return err == -ENOMEM && size_bytes > least_bytes ? run_in_pieces(remote, command, least_bytes)
+                                                      : err;
 }
 
 static int trim_sectors(struct device *device, uint64_t size_bytes, uint64_t offset, uint32_t flags)

@@ -14,10 +14,10 @@
 #include "common/runtime.h"
 #include "common/units.h"
 
-/* Fails the test unless the condition comes true within half a minute. */
+/* Fails the test unless the condition comes true within a minute. */
 #define AWAIT(condition)                                                                           \
-    for (int tries = 0; !(condition); tries++) {                                                   \
-        if (tries == 30000)                                                                        \
+    for (uint64_t since_ns = runtime_now_ns(runtime_system()); !(condition);) {                    \
+        if (runtime_now_ns(runtime_system()) - since_ns > 60 * NS_PER_S)                           \
             fail_msg("still not true: %s", #condition);                                            \
         runtime_sleep(runtime_system(), NS_PER_MS);                                                \
     }

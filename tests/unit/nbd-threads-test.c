@@ -31,6 +31,33 @@ static void an_export_matches_the_model_whatever_the_server_demands(void **state
     check_server("--no-sr --filter=nozero file disk", URI);
 }
 
+static _Atomic bool memory_is_short;
+static _Atomic uint32_t refusals;
+
+void *__real_aligned_alloc(size_t alignment, size_t size_bytes);
+void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes);
+
+void *__wrap_aligned_alloc(size_t alignment, size_t size_bytes)
+{
+    if (!memory_is_short || size_bytes <= BLOCK_BYTES)
+        return __real_aligned_alloc(alignment, size_bytes);
+    refusals++;
+    return NULL;
+}
+
+/* Comes first, while no large buffer is there to be recycled. */
+static void large_requests_succeed_without_memory_for_their_copies(void **state)
+{
+    (void)state;
+    struct device *device = serve_and_open("file disk");
+    memory_is_short = true;
+    assert_int_equal(write_version(device, MIB, 0, 1), 0);
+    assert_true(holds_version(device, MIB, 0, 1));
+    memory_is_short = false;
+    assert_int_equal(refusals, 2);
+    device_close(device);
+}
+
 static void an_export_works_over_tcp(void **state)
 {
     (void)state;
@@ -210,6 +237,7 @@ static void a_device_works_and_reconnects_in_a_child_that_changed_directory(void
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        WITH_SERVER(large_requests_succeed_without_memory_for_their_copies),
         WITH_SERVER(an_export_matches_the_model_whatever_the_server_demands),
         WITH_SERVER(an_export_works_over_tcp),
         WITH_SERVER(an_export_works_over_tls),

@@ -4,6 +4,7 @@
 #include <net/if.h>
 #include <sched.h>
 #include <signal.h>
+#include <spawn.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/wait.h>
@@ -11,71 +12,122 @@
 
 #include "tests/support/nbd-server.h"
 
-static void a_write_that_timed_out_does_not_land_on_a_later_one(void **state)
-{
-    struct background late;
-    uint8_t byte;
-    (void)state;
-    /* The first write waits for the file "go". */
-    struct device *device = serve_and_open(
-        "eval thread_model='echo parallel' get_size='echo 4M' pread='head -c $3 disk' "
-        "pwrite='cat >data.$$; if mkdir first; then "
-        "until [ -e go -o ! -e disk ]; do sleep 0.01; done; fi; cp data.$$ disk'");
-    background_start(&late, device, DEVICE_OP_WRITE);
-    AWAIT(!access("first", F_OK));
-    device->timeout_ms = 1;
-    assert_int_equal(background_finish(&late), -ETIMEDOUT);
+/* The first command that comes to this waits for the file "go". */
+#define GATE "if mkdir first; then until [ -e go -o ! -e disk ]; do sleep 0.01; done; fi; "
+#define SCRIPTED "eval thread_model='echo parallel' get_size='echo 4M' "
+#define READ "head -c $3 disk"
+#define HOLDS_A_WRITE SCRIPTED "pread='" READ "' pwrite='cat >data.$$; " GATE "cp data.$$ disk'"
 
-    device->timeout_ms = 60000;
-    assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN);
-    make_sparse_file("go", 0);
-    AWAIT(!write_version(device, BLOCK_BYTES, 0, 2));
-    assert_true(holds_version(device, BLOCK_BYTES, 0, 2));
-    device_close(device);
-}
+enum {
+    PATIENT_MS = 60000
+};
 
-static void a_frozen_server_times_out_and_is_used_again_when_it_thaws(void **state)
-{
-    uint8_t byte;
-    (void)state;
-    struct device *device = serve_and_open("file disk");
-    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
-    freeze_server();
-    device->timeout_ms = 50;
-    assert_int_equal(device_read(device, &byte, 1, 0), -ETIMEDOUT);
-    assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN);
-    device->timeout_ms = 60000;
-    kill(server, SIGCONT);
-    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
-    device_close(device);
-}
-
-/* Outlasts the window, and an attempt to reconnect. */
-static void await_failed_redial(struct device *device)
+/* Requests fail until the window has passed, and Larder has logged what it then found. */
+static void outlast_window(struct device *device)
 {
     uint8_t byte;
     uint32_t lines = log_lines;
     AWAIT((assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN), log_lines > lines));
 }
 
-static void a_write_that_waited_in_a_frozen_server_does_not_land_on_a_later_one(void **state)
+static void time_out_at_the_gate(struct device *device, enum device_op op)
+{
+    struct background late;
+    background_start(&late, device, op);
+    AWAIT(!access("first", F_OK));
+    device->timeout_ms = 1;
+    assert_int_equal(background_finish(&late), -ETIMEDOUT);
+}
+
+static void check_late_write(struct device *device)
+{
+    assert_int_equal(device_flush(device), 0);
+    time_out_at_the_gate(device, DEVICE_OP_WRITE);
+    outlast_window(device);
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 2), -ENOTCONN);
+    assert_int_equal(device_flush(device), -ENOTCONN);
+
+    device->timeout_ms = PATIENT_MS;
+    make_sparse_file("go", 0);
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 2), 0);
+    assert_true(holds_version(device, BLOCK_BYTES, 0, 2));
+    device_close(device);
+}
+
+static void nothing_overtakes_a_write_that_timed_out(void **state)
 {
     (void)state;
-    /* Only the short write is slow. */
-    struct device *device = serve_and_open(
-        "eval thread_model='echo parallel' get_size='echo 4M' pread='head -c $3 disk' "
-        "pwrite='cat >data.$$; if [ $3 = 512 ]; then sleep 0.5; fi; cp data.$$ disk; "
-        ": >done.$3'");
+    check_late_write(serve_and_open(HOLDS_A_WRITE));
+}
+
+static pid_t qemu;
+
+static int tear_down_qemu(void **state)
+{
+    if (qemu) {
+        kill(qemu, SIGKILL);
+        waitpid(qemu, NULL, 0);
+    }
+    return tear_down_server(state);
+}
+
+/* It would close its end of a connection that we ended, with the write still running. */
+static void nothing_does_in_qemu_nbd(void **state)
+{
+    char *words[] = {"sh", "-c",
+                     "exec qemu-nbd --format=raw --persistent --shared=0 --socket=\"$PWD/qemu\" "
+                     "--pid-file=qemu.pid '" URI "' 2>>log",
+                     NULL};
+
+    (void)state;
+    start_server(HOLDS_A_WRITE);
+    assert_int_equal(posix_spawnp(&qemu, "sh", NULL, NULL, words, environ), 0);
+    AWAIT(!access("qemu.pid", F_OK));
+    check_late_write(open_or_fail("nbd+unix:///?socket=qemu", 0));
+}
+
+static void a_read_that_is_never_answered_costs_only_the_connection(void **state)
+{
+    (void)state;
+    struct device *device =
+        serve_and_open(SCRIPTED "pread='" GATE READ "' pwrite='dd of=disk conv=notrunc'");
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
+    time_out_at_the_gate(device, DEVICE_OP_READ);
+    device->timeout_ms = 2000;
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
+    device->timeout_ms = PATIENT_MS;
+    /* The write went with the old connection. */
+    assert_int_equal(device_flush(device), -EIO);
+    device_close(device);
+}
+
+static void a_loss_that_a_late_flush_reports_fails_the_next(void **state)
+{
+    (void)state;
+    struct device *device = serve_and_open(SCRIPTED "pread='" READ "' pwrite='cat >disk' "
+                                                    "flush='[ -e first ] && exit; " GATE "exit 1'");
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
+    time_out_at_the_gate(device, DEVICE_OP_FLUSH);
+    device->timeout_ms = PATIENT_MS;
+    make_sparse_file("go", 0);
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
+    assert_int_equal(device_flush(device), -EIO);
+    assert_int_equal(device_flush(device), 0);
+    device_close(device);
+}
+
+static void a_server_that_is_restarted_with_a_write_unanswered_is_used_again(void **state)
+{
+    (void)state;
+    struct device *device = serve_and_open("file disk");
     freeze_server();
     device->timeout_ms = 50;
-    assert_int_equal(write_version(device, 512, 0, 1), -ETIMEDOUT);
-    await_failed_redial(device);
-
-    device->timeout_ms = 60000;
-    kill(server, SIGCONT);
-    AWAIT(!write_version(device, BLOCK_BYTES, 0, 2));
-    AWAIT(!access("done.512", F_OK));
-    assert_true(holds_version(device, BLOCK_BYTES, 0, 2));
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), -ETIMEDOUT);
+    device->timeout_ms = PATIENT_MS;
+    kill_server();
+    start_server("file disk");
+    AWAIT(holds_zeros(device, BLOCK_BYTES, 0));
     device_close(device);
 }
 
@@ -87,84 +139,97 @@ static void *read_much(void *device)
     return NULL;
 }
 
-/* The write is too long for the socket, and the replies to the reads before it are too. */
-static void freeze_within_a_write(struct device *device)
+static void *write_much(void *device)
 {
-    pthread_t readers[8];
+    (void)write_version(device, 2 * MIB, MIB, 2);
+    return NULL;
+}
+
+/* The writes are too long for the socket, and the replies to the reads are too. */
+static void freeze_under_load(struct device *device, size_t writers)
+{
+    pthread_t threads[16];
 
     freeze_server();
     device->timeout_ms = 500;
-    for (size_t i = 0; i < COUNT_OF(readers); i++)
-        assert_int_equal(pthread_create(&readers[i], NULL, read_much, device), 0);
-    assert_true(write_version(device, 32 * MIB, MIB, 2) < 0);
-    for (size_t i = 0; i < COUNT_OF(readers); i++)
-        pthread_join(readers[i], NULL);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        assert_int_equal(pthread_create(&threads[i], NULL,
+                                        i + writers < COUNT_OF(threads) ? read_much : write_much,
+                                        device),
+                         0);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        pthread_join(threads[i], NULL);
 }
 
-/* nbdkit logs a reply that it cannot send, and before 1.34 may abort at it. */
+/* nbdkit logs a connection that ends within a command, and before 1.34 may abort at it. */
 static void thaw_unharmed(struct device *device)
 {
-    device->timeout_ms = 60000;
+    device->timeout_ms = PATIENT_MS;
     kill(server, SIGCONT);
     AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
-    assert_int_equal(run_program("grep", "-E", "write (reply|data)|Assertion", "log", NULL), 1);
+    assert_int_equal(run_program("grep", "-E", "NBD_CMD|Assertion", "log", NULL), 1);
 }
 
-static void check_thaws_under_load(struct device *device)
+static void check_thaws(struct device *device)
 {
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
-    freeze_within_a_write(device);
-    await_failed_redial(device);
+    freeze_under_load(device, 8);
+    outlast_window(device);
     thaw_unharmed(device);
 
-    freeze_within_a_write(device);
+    freeze_under_load(device, 0);
     thaw_unharmed(device);
+    /* The connection has lasted, so the first write is not in doubt. */
+    assert_int_equal(device_flush(device), 0);
     device_close(device);
 }
 
-static void a_server_that_froze_within_a_write_lives_through_the_thaw(void **state)
+static void a_server_that_froze_under_load_is_used_again_when_it_thaws(void **state)
 {
     (void)state;
-    check_thaws_under_load(serve_and_open("memory 64M"));
+    check_thaws(serve_and_open("file disk"));
 }
 
-static void so_does_one_over_tcp(void **state)
+static void so_is_one_over_tcp(void **state)
 {
     (void)state;
-    check_thaws_under_load(serve_over_tcp_and_open("memory 64M"));
+    check_thaws(serve_over_tcp_and_open("file disk"));
 }
 
-static void so_does_one_that_takes_a_single_client(void **state)
+static void so_is_one_that_takes_a_single_client(void **state)
 {
     (void)state;
-    check_thaws_under_load(serve_and_open("--filter=noparallel memory 64M serialize=connections"));
+    check_thaws(serve_and_open("--filter=noparallel file disk serialize=connections"));
 }
 
-static void set_loopback(short flags)
+static bool set_loopback(short flags)
 {
     struct ifreq request = {.ifr_name = "lo", .ifr_flags = flags};
     int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-    assert_int_equal(ioctl(fd, SIOCSIFFLAGS, &request), 0);
+    bool done = !ioctl(fd, SIOCSIFFLAGS, &request);
     close(fd);
+    return done;
 }
 
 /* Comes last, because the process stays in the network namespace that it makes. */
 static void a_write_that_never_left_is_not_delivered_when_the_network_is_back(void **state)
 {
+    uint8_t byte;
     (void)state;
-    if (unshare(CLONE_NEWNET) && unshare(CLONE_NEWUSER | CLONE_NEWNET))
+    if ((unshare(CLONE_NEWNET) && unshare(CLONE_NEWUSER | CLONE_NEWNET)) || !set_loopback(IFF_UP))
         skip();
-    set_loopback(IFF_UP);
     struct device *device = serve_over_tcp_and_open("file disk");
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
+    assert_int_equal(device_flush(device), 0);
 
-    set_loopback(0);
+    assert_true(set_loopback(0));
     device->timeout_ms = 500;
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 2), -ETIMEDOUT);
-    await_failed_redial(device);
+    /* A flush has nothing left to wait for once the connection is given up. */
+    AWAIT((assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN), !device_flush(device)));
 
-    device->timeout_ms = 60000;
-    set_loopback(IFF_UP);
+    device->timeout_ms = PATIENT_MS;
+    assert_true(set_loopback(IFF_UP));
     AWAIT(!write_version(device, BLOCK_BYTES, MIB, 3));
     assert_true(holds_version(device, BLOCK_BYTES, 0, 1));
     device_close(device);
@@ -173,12 +238,14 @@ static void a_write_that_never_left_is_not_delivered_when_the_network_is_back(vo
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        WITH_SERVER(a_write_that_timed_out_does_not_land_on_a_later_one),
-        WITH_SERVER(a_frozen_server_times_out_and_is_used_again_when_it_thaws),
-        WITH_SERVER(a_write_that_waited_in_a_frozen_server_does_not_land_on_a_later_one),
-        WITH_SERVER(a_server_that_froze_within_a_write_lives_through_the_thaw),
-        WITH_SERVER(so_does_one_over_tcp),
-        WITH_SERVER(so_does_one_that_takes_a_single_client),
+        WITH_SERVER(nothing_overtakes_a_write_that_timed_out),
+        cmocka_unit_test_setup_teardown(nothing_does_in_qemu_nbd, set_up_server, tear_down_qemu),
+        WITH_SERVER(a_read_that_is_never_answered_costs_only_the_connection),
+        WITH_SERVER(a_loss_that_a_late_flush_reports_fails_the_next),
+        WITH_SERVER(a_server_that_is_restarted_with_a_write_unanswered_is_used_again),
+        WITH_SERVER(a_server_that_froze_under_load_is_used_again_when_it_thaws),
+        WITH_SERVER(so_is_one_over_tcp),
+        WITH_SERVER(so_is_one_that_takes_a_single_client),
         WITH_SERVER(a_write_that_never_left_is_not_delivered_when_the_network_is_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
