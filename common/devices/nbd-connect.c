@@ -124,18 +124,13 @@ void nbd_hang_up(struct nbd_handle *handle)
     nbd_close(handle);
 }
 
-void nbd_cut_off(struct nbd_handle *handle)
+void nbd_discard_at_close(int fd)
 {
-    int fd = nbd_aio_get_fd(handle);
-    if (fd >= 0)
-        setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1},
-                   sizeof(struct linger));
-    nbd_close(handle);
+    setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
 }
 
-bool nbd_host_is_silent(struct nbd_handle *handle)
+bool nbd_host_is_silent(int fd)
 {
-    int fd = nbd_aio_get_fd(handle);
     int undelivered_bytes;
     struct tcp_info tcp;
 

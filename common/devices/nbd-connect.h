@@ -30,10 +30,8 @@ int nbd_dial(const char *uri, const struct device *device, uint32_t limit_ms,
 
 /* Says goodbye, and waits for the server only briefly. */
 void nbd_hang_up(struct nbd_handle *handle);
-/* Closes at once, and discards what has not been delivered. */
-void nbd_cut_off(struct nbd_handle *handle);
 
-/* Whether TCP has something to deliver, and keeps getting no answer. A frozen server's host
- * answers.
- */
-bool nbd_host_is_silent(struct nbd_handle *handle);
+/* Whenever and however this socket is closed, TCP is to discard what it has not delivered. */
+void nbd_discard_at_close(int fd);
+/* Whether TCP has something to deliver, and gets no answer. A frozen server's host does answer. */
+bool nbd_host_is_silent(int fd);

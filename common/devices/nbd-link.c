@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "common/devices/kind.h"
+#include "common/devices/nbd-gag.h"
 #include "common/devices/nbd-parcel.h"
 #include "common/devices/nbd-uri.h"
 #include "common/log.h"
@@ -47,6 +48,9 @@ struct nbd_link {
     struct nbd_handle *handle; /* NULL unless up or stalled */
     struct nbd_export export;
     TAILQ_HEAD(, flight) flights;
+    struct flight *sending; /* the one that libnbd has not sent whole, if any */
+    struct flight *unsent;  /* the first that libnbd has not been given; nor have those after it */
+    struct nbd_gag gag;
     LIST_HEAD(, nbd_parcel) unanswered; /* while stalled: those that nobody waits for */
     uint64_t drops;
     short polled_events; /* 0 while no one polls */
@@ -106,14 +110,34 @@ static bool has_unanswered_changes(const struct nbd_link *link)
 {
     const struct nbd_parcel *parcel;
     LIST_FOREACH (parcel, &link->unanswered, unanswered)
-        if (nbd_parcel_is_change(parcel))
+        if (!parcel->half_sent && nbd_parcel_is_change(parcel))
             return true;
     return false;
 }
 
+static bool expects_late_replies(const struct nbd_link *link)
+{
+    const struct nbd_parcel *parcel;
+    LIST_FOREACH (parcel, &link->unanswered, unanswered)
+        if (!parcel->half_sent)
+            return true;
+    return false;
+}
+
+static int server_fd(const struct nbd_link *link)
+{
+    return link->gag.fitted ? link->gag.server_fd : nbd_aio_get_fd(link->handle);
+}
+
 static void land(struct flight *flight, int result)
 {
-    TAILQ_REMOVE(&flight->link->flights, flight, entry);
+    struct nbd_link *link = flight->link;
+
+    if (link->sending == flight)
+        link->sending = NULL;
+    if (link->unsent == flight)
+        link->unsent = TAILQ_NEXT(flight, entry);
+    TAILQ_REMOVE(&link->flights, flight, entry);
     flight->landed = true;
     flight->result = result;
     pthread_cond_signal(&flight->woken);
@@ -131,8 +155,9 @@ static void begin_outage(struct nbd_link *link, const char *news)
     link->outage_ns = now_ns();
     link->retry_ns = link->outage_ns;
     link->backoff_ms = MIN_BACKOFF_MS;
-    link->drop_logged = log_limit_allows(&link->drop_log, link->outage_ns);
-    if (link->drop_logged)
+    bool logs = log_limit_allows(&link->drop_log, link->outage_ns);
+    link->drop_logged = logs || (link->timed_out && link->drop_logged);
+    if (logs)
         log_line(LOG_LEVEL_WARNING, "%s %s", link->device->path, news);
 }
 
@@ -151,7 +176,8 @@ static void forget(struct nbd_parcel *parcel)
 
 static void cut_off(struct nbd_link *link)
 {
-    nbd_cut_off(link->handle);
+    nbd_close(link->handle);
+    nbd_gag_close(&link->gag);
     link->handle = NULL;
     for (struct nbd_parcel *next, *parcel = LIST_FIRST(&link->unanswered); parcel; parcel = next) {
         next = LIST_NEXT(parcel, unanswered);
@@ -174,17 +200,27 @@ static void drop(struct nbd_link *link, const char *news)
  * close their end with writes still running. Hanging up can also abort nbdkit before 1.34. */
 static void stall(struct nbd_link *link)
 {
-    struct flight *flight;
-    TAILQ_FOREACH (flight, &link->flights, entry) {
+    struct nbd_parcel *last = link->sending ? link->sending->parcel : NULL;
+
+    for (struct flight *flight = TAILQ_FIRST(&link->flights); flight != link->unsent;
+         flight = TAILQ_NEXT(flight, entry)) {
         LIST_INSERT_HEAD(&link->unanswered, flight->parcel, unanswered);
         flight->parcel->flight = NULL;
         flight->parcel = NULL;
     }
-    link->timed_out = true;
     begin_outage(link, "does not answer; waiting for it");
+    link->timed_out = true;
+    nbd_discard_at_close(server_fd(link));
+
+    /* The rest of a failed change is never sent: by then, another host may own the device. */
+    if (last && nbd_parcel_is_change(last)) {
+        last->half_sent = true;
+        if (nbd_gag_fit(&link->gag, link->handle))
+            drop(link, "does not answer; reconnecting");
+    }
 }
 
-/* Receiving */
+/* Running the connection */
 
 static int on_reply(void *context, int *error)
 {
@@ -213,17 +249,37 @@ static int on_reply(void *context, int *error)
 
 static bool wants_to_write(const struct nbd_link *link)
 {
-    return nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE;
+    return !link->gag.fitted && (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE);
+}
+
+/* libnbd is given one command at a time, so that a stall knows which ones the server has whole. */
+static void send_unsent(struct nbd_link *link)
+{
+    while (nbd_aio_is_ready(link->handle)) {
+        struct flight *flight = link->sending = link->unsent;
+        if (!flight)
+            return;
+        link->unsent = TAILQ_NEXT(flight, entry);
+        if (nbd_parcel_send(flight->parcel, link->handle, &link->export, on_reply) < 0 &&
+            !flight->landed)
+            land(flight, nbd_get_errno() == ENOMEM ? -ENOMEM : -EIO);
+    }
 }
 
 /* Follows every call that runs libnbd's state machine. */
 static void check_connection(struct nbd_link *link)
 {
-    if (link->server_is_leaving)
+    if (!link->timed_out && !link->server_is_leaving)
+        send_unsent(link);
+
+    bool stall_is_over = link->timed_out && !expects_late_replies(link);
+    if (link->server_is_leaving && !has_unanswered_changes(link))
         drop(link, "is shutting down; reconnecting");
     else if (nbd_aio_is_dead(link->handle) || nbd_aio_is_closed(link->handle))
         drop(link, "has dropped the connection; reconnecting");
-    else if (link->timed_out && LIST_EMPTY(&link->unanswered))
+    else if (stall_is_over && link->gag.fitted)
+        drop(link, "has half of a write that timed out; reconnecting");
+    else if (stall_is_over)
         end_outage(link, "answers again");
     else if (link->polled_events == POLLIN && wants_to_write(link))
         eventfd_write(link->wake_fd, 1);
@@ -235,7 +291,7 @@ static bool poll_for_all(struct nbd_link *link, int wait_ms)
 {
     uint64_t drops = link->drops;
     link->polled_events = wants_to_write(link) ? POLLIN | POLLOUT : POLLIN;
-    struct pollfd watched[] = {{nbd_aio_get_fd(link->handle), link->polled_events, 0},
+    struct pollfd watched[] = {{server_fd(link), link->polled_events, 0},
                                {link->wake_fd, POLLIN, 0}};
 
     pthread_mutex_unlock(&link->lock);
@@ -246,7 +302,9 @@ static bool poll_for_all(struct nbd_link *link, int wait_ms)
     if (link->drops != drops)
         return false;
 
-    if (watched[0].revents & (POLLIN | POLLHUP | POLLERR))
+    if (link->gag.fitted)
+        nbd_gag_relay(&link->gag, link->handle);
+    else if (watched[0].revents & (POLLIN | POLLHUP | POLLERR))
         nbd_aio_notify_read(link->handle);
     else if ((watched[0].revents & POLLOUT) && wants_to_write(link))
         nbd_aio_notify_write(link->handle);
@@ -277,7 +335,7 @@ static void check_on_stall(struct nbd_link *link, const struct flight *flight)
     if (!is_stalled(link) || !window_has_passed(link))
         return;
     /* Writes that have not arrived must not do so when the network is back, however late. */
-    if (nbd_host_is_silent(link->handle))
+    if (nbd_host_is_silent(server_fd(link)))
         drop(link, "is out of reach; reconnecting");
     else if (has_unanswered_changes(link) && log_limit_allows(&link->retry_log, now_ns()))
         log_line(LOG_LEVEL_WARNING,
@@ -399,11 +457,9 @@ static int send_once(struct nbd_link *link, struct flight *flight)
     flight->landed = false;
     flight->parcel->changes_before = link->changes;
     TAILQ_INSERT_TAIL(&link->flights, flight, entry);
-    int64_t sent = nbd_parcel_send(flight->parcel, link->handle, &link->export, on_reply);
-    int err = sent >= 0 ? 0 : nbd_get_errno() == ENOMEM ? -ENOMEM : -EIO;
+    if (!link->unsent)
+        link->unsent = flight;
     check_connection(link);
-    if (err && !flight->landed)
-        land(flight, err);
     await_landing(link, flight);
     return flight->result;
 }
@@ -460,6 +516,20 @@ int nbd_link_run(struct nbd_link *link, const struct nbd_command *command)
     nbd_parcel_free(flight.parcel);
     pthread_cond_destroy(&flight.woken);
     return result;
+}
+
+bool nbd_link_make_way(struct nbd_link *link)
+{
+    LOCK_SCOPE(&link->lock);
+    if (!is_stalled(link))
+        return true;
+
+    hear_out(link, &(struct flight){.link = link, .started_ns = now_ns()}, 0);
+    if (has_unanswered_changes(link))
+        return false;
+    if (link->handle && TAILQ_EMPTY(&link->flights))
+        drop(link, "gives up the connection that timed out");
+    return true;
 }
 
 int nbd_link_open(const char *uri, const struct device *device, uint32_t flags,

@@ -6,8 +6,9 @@
  *   down          a window of reconnecting         fail at once  the same
  *   stalled       a time-out; the connection stays fail at once  all old commands are answered
  *
- * A stalled link gives its connection up, and is down, if the host is out of reach. If no change is
- * among the unanswered commands, it also takes a new connection once the window has passed.
+ * A stalled link sends no part of a change. It gives its connection up, and is down, if the host is
+ * out of reach, or once all is answered but a half-sent change. If no change is unanswered, it also
+ * takes a new connection once the window has passed.
  *
  * Commands that were in flight at a drop are sent again. The link has no thread: one of the callers
  * that wait polls the socket for all of them. So it costs nothing when idle, and survives a fork.
@@ -57,3 +58,7 @@ void nbd_link_close(struct nbd_link *link);
 /* Returns -ENOTSUP for what the server cannot do, and -ENOTCONN while it is down or stalled. The
  * first flush to reach the server after a connection ended with changes unflushed returns -EIO. */
 int nbd_link_run(struct nbd_link *link, const struct nbd_command *command);
+
+/* Gives up a stalled connection, which may be the only one that its server allows. Returns false,
+ * and keeps it, while changes are unanswered. */
+bool nbd_link_make_way(struct nbd_link *link);

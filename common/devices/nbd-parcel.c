@@ -21,7 +21,9 @@ struct nbd_parcel *nbd_parcel_pack(const struct nbd_command *command)
     parcel->command = *command;
     if (!command->buffer)
         return parcel;
-    parcel->copy = scratch_take_shared(buffer_bytes(command));
+    /* A round's writes take tens of MiB, and any thread may lead the next. */
+    parcel->copy = command->verb == VERB_WRITE ? scratch_take_shared(buffer_bytes(command))
+                                               : scratch_take(buffer_bytes(command));
     if (!parcel->copy.bytes) {
         free(parcel);
         return NULL;
@@ -40,7 +42,12 @@ void nbd_parcel_unpack(const struct nbd_parcel *parcel, const struct nbd_command
 
 void nbd_parcel_free(struct nbd_parcel *parcel)
 {
-    if (parcel && parcel->copy.bytes)
+    if (!parcel)
+        return;
+    /* Without a flight, the copy is another thread's, and would pile up in this one's store. */
+    if (parcel->flight && parcel->command.verb != VERB_WRITE)
+        scratch_give_back(&parcel->copy);
+    else
         scratch_give_back_shared(&parcel->copy);
     free(parcel);
 }

@@ -3,12 +3,15 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/queue.h>
 
 #include "common/devices/align.h"
 #include "common/devices/flush-watch.h"
 #include "common/devices/kind.h"
 #include "common/devices/nbd-link.h"
 #include "common/devices/nbd-uri.h"
+#include "common/log.h"
+#include "common/runtime.h"
 #include "common/units.h"
 
 /* For commands that carry no data. */
@@ -24,7 +27,14 @@ struct nbd_device {
     struct flush_watch flushes;
     struct device_identity identity;
     struct device_name name;
+    LIST_ENTRY(nbd_device) entry;
+    bool closed;
 };
+
+/* A second connection to an export must not overtake the writes that a first has left unanswered.
+ * So these are all the devices that are open, and those that were closed with such writes. */
+static LIST_HEAD(, nbd_device) remotes;
+static pthread_mutex_t remotes_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static struct nbd_device *remote_of(struct device *device)
 {
@@ -145,13 +155,53 @@ static void remote_identify(struct device *device, struct device_identity *ident
     *identity = remote_of(device)->identity;
 }
 
-static void remote_close(struct device *device)
+static void destroy(struct nbd_device *remote)
 {
-    struct nbd_device *remote = remote_of(device);
     nbd_link_close(remote->link);
     aligner_destroy(&remote->aligner);
     flush_watch_destroy(&remote->flushes);
     free(remote);
+}
+
+static void remote_close(struct device *device)
+{
+    struct nbd_device *remote = remote_of(device);
+    bool is_over = nbd_link_make_way(remote->link);
+
+    if (!is_over)
+        log_line(
+            LOG_LEVEL_WARNING,
+            "%s has not answered a write, and may yet carry it out; restart that server before "
+            "the export is used again",
+            device->path);
+    pthread_mutex_lock(&remotes_lock);
+    remote->closed = true;
+    if (is_over)
+        LIST_REMOVE(remote, entry);
+    pthread_mutex_unlock(&remotes_lock);
+    if (is_over)
+        destroy(remote);
+}
+
+static int check_predecessors(const struct nbd_device *remote, struct error *error)
+{
+    LOCK_SCOPE(&remotes_lock);
+    for (struct nbd_device *next, *old = LIST_FIRST(&remotes); old; old = next) {
+        next = LIST_NEXT(old, entry);
+        if (old->identity.id != remote->identity.id)
+            continue;
+        if (!nbd_link_make_way(old->link))
+            return error_set(
+                error, EINPROGRESS,
+                "%s has not answered a write that timed out, which could land on newer "
+                "ones; mend or restart that server, and try again",
+                remote->name.text);
+        if (old->closed) {
+            LIST_REMOVE(old, entry);
+            destroy(old);
+        }
+    }
+    return 0;
 }
 
 static const struct device_ops remote_ops = {
@@ -186,23 +236,27 @@ static int remote_open(const char *uri, uint32_t flags, struct device **device, 
     remote->device.path = remote->name.text;
     remote->device.remote = true;
     remote->device.timeout_ms = REMOTE_TIMEOUT_MS;
+    remote->identity = identify_uri(uri);
 
     struct nbd_export export;
     struct error cause;
-    int err = nbd_link_open(uri, &remote->device, flags, &remote->link, &export, &cause);
-    if (err) {
+    int err = check_predecessors(remote, error);
+    if (!err && (err = nbd_link_open(uri, &remote->device, flags, &remote->link, &export, &cause)))
         error_set(error, -err, "cannot connect to %s: %s; check the URI and the server",
                   remote->name.text, cause.text);
+    if (err) {
         free(remote);
         return err;
     }
     remote->device.size_bytes = export.size_bytes;
     remote->device.read_only = export.read_only || (flags & DEVICE_READ_ONLY);
     remote->max_request_bytes = export.max_request_bytes;
-    remote->identity = identify_uri(uri);
     aligner_init(&remote->aligner, &remote->device, transfer, export.sector_bytes);
     flush_watch_init(&remote->flushes);
     *device = &remote->device;
+
+    LOCK_SCOPE(&remotes_lock);
+    LIST_INSERT_HEAD(&remotes, remote, entry);
     return 0;
 }
 

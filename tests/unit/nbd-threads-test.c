@@ -188,8 +188,8 @@ static void a_server_that_is_told_to_stop_is_let_go(void **state)
     struct device *device = serve_and_open("file disk");
     device->timeout_ms = 100;
     kill(server, SIGTERM);
-    AWAIT(device_read(device, &byte, 1, 0) == -ENOTCONN);
-    AWAIT(waitpid(server, NULL, WNOHANG) == server);
+    AWAIT(device_read(device, &byte, 1, 0) == -ENOTCONN &&
+          waitpid(server, NULL, WNOHANG) == server);
     server = 0;
     device_close(device);
 }

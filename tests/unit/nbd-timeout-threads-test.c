@@ -131,6 +131,79 @@ static void a_server_that_is_restarted_with_a_write_unanswered_is_used_again(voi
     device_close(device);
 }
 
+static void a_second_device_does_not_overtake_the_first_even_after_its_close(void **state)
+{
+    struct device *second;
+    (void)state;
+    struct device *device = serve_and_open(HOLDS_A_WRITE);
+    time_out_at_the_gate(device, DEVICE_OP_WRITE);
+    assert_open_refused(URI, 0, EINPROGRESS, "restart that server");
+    device_close(device);
+    assert_open_refused(URI, 0, EINPROGRESS, "restart that server");
+
+    make_sparse_file("go", 0);
+    AWAIT(!device_open(URI, 0, &second, NULL));
+    assert_true(holds_version(second, BLOCK_BYTES, 0, 1));
+    device_close(second);
+}
+
+static void a_stalled_device_makes_way_where_one_client_is_allowed(void **state)
+{
+    uint8_t byte;
+    (void)state;
+    struct device *device = serve_and_open("--filter=noparallel file disk serialize=connections");
+    freeze_server();
+    device->timeout_ms = 50;
+    assert_int_equal(device_read(device, &byte, 1, 0), -ETIMEDOUT);
+    kill(server, SIGCONT);
+    device_close(open_or_fail(URI, 0));
+    device_close(device);
+}
+
+static void the_rest_of_a_write_that_timed_out_is_never_sent(void **state)
+{
+    struct background first;
+    (void)state;
+    struct device *device = serve_and_open(HOLDS_A_WRITE);
+    background_start(&first, device, DEVICE_OP_WRITE);
+    AWAIT(!access("first", F_OK));
+    freeze_server();
+    device->timeout_ms = 500;
+    assert_true(write_version(device, 2 * MIB, 0, 2) < 0);
+    assert_true(background_finish(&first) < 0);
+
+    kill(server, SIGCONT);
+    outlast_window(device);
+    device->timeout_ms = PATIENT_MS;
+    make_sparse_file("go", 0);
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
+    assert_int_equal(run_program("sh", "-c", "set -- data.*; [ $# = 1 ]", NULL), 0);
+    device_close(device);
+}
+
+static void a_server_that_is_stopping_is_not_let_go_with_a_write_unanswered(void **state)
+{
+    struct background late;
+    struct background refused;
+    struct device *second;
+    (void)state;
+    struct device *device = serve_and_open(HOLDS_A_WRITE);
+    background_start(&late, device, DEVICE_OP_WRITE);
+    AWAIT(!access("first", F_OK));
+    freeze_server();
+    device->timeout_ms = 500;
+    background_start(&refused, device, DEVICE_OP_READ);
+    assert_true(background_finish(&late) < 0 && background_finish(&refused) < 0);
+
+    kill(server, SIGTERM);
+    kill(server, SIGCONT);
+    outlast_window(device);
+    assert_int_equal(device_open(URI, 0, &second, NULL), -EINPROGRESS);
+    make_sparse_file("go", 0);
+    AWAIT(device_open(URI, 0, &second, NULL) != -EINPROGRESS);
+    device_close(device);
+}
+
 static void *read_much(void *device)
 {
     void *data = malloc(MIB);
@@ -161,13 +234,13 @@ static void freeze_under_load(struct device *device, size_t writers)
         pthread_join(threads[i], NULL);
 }
 
-/* nbdkit logs a connection that ends within a command, and before 1.34 may abort at it. */
+/* nbdkit logs a reply that it cannot send, and before 1.34 may abort at it. */
 static void thaw_unharmed(struct device *device)
 {
     device->timeout_ms = PATIENT_MS;
     kill(server, SIGCONT);
     AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
-    assert_int_equal(run_program("grep", "-E", "NBD_CMD|Assertion", "log", NULL), 1);
+    assert_int_equal(run_program("grep", "-E", "write (reply|data)|Assertion", "log", NULL), 1);
 }
 
 static void check_thaws(struct device *device)
@@ -177,9 +250,11 @@ static void check_thaws(struct device *device)
     outlast_window(device);
     thaw_unharmed(device);
 
+    AWAIT(!device_flush(device));
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
     freeze_under_load(device, 0);
     thaw_unharmed(device);
-    /* The connection has lasted, so the first write is not in doubt. */
+    /* The connection has lasted, so the last write is not in doubt. */
     assert_int_equal(device_flush(device), 0);
     device_close(device);
 }
@@ -243,6 +318,10 @@ int main(void)
         WITH_SERVER(a_read_that_is_never_answered_costs_only_the_connection),
         WITH_SERVER(a_loss_that_a_late_flush_reports_fails_the_next),
         WITH_SERVER(a_server_that_is_restarted_with_a_write_unanswered_is_used_again),
+        WITH_SERVER(a_second_device_does_not_overtake_the_first_even_after_its_close),
+        WITH_SERVER(a_stalled_device_makes_way_where_one_client_is_allowed),
+        WITH_SERVER(the_rest_of_a_write_that_timed_out_is_never_sent),
+        WITH_SERVER(a_server_that_is_stopping_is_not_let_go_with_a_write_unanswered),
         WITH_SERVER(a_server_that_froze_under_load_is_used_again_when_it_thaws),
         WITH_SERVER(so_is_one_over_tcp),
         WITH_SERVER(so_is_one_that_takes_a_single_client),
