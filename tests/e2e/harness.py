@@ -44,6 +44,8 @@ SANITIZED = bool(os.environ.get("LARDER_VARIANT"))
 
 # Only a failing test ever waits this long.
 PATIENCE_S = 120
+# For a test that waits it out. It also holds while the remote is alive, and the machine may stall.
+SHORT_BACKEND_TIMEOUT = "backend-timeout=3s"
 
 
 def filter_option(name):

@@ -10,7 +10,7 @@ from pathlib import Path
 import nbd
 import pytest
 
-from harness import BLOCK, KIB, MIB, Refused, error_of, keys, wait_until
+from harness import BLOCK, KIB, MIB, SHORT_BACKEND_TIMEOUT, Refused, error_of, keys, wait_until
 from model import Model
 
 
@@ -241,7 +241,7 @@ def test_drain_fails_and_the_data_stays_dirty_if_the_backend_does(site, action):
 def test_hits_are_served_while_a_remote_backend_is_dead(site):
     model = Model(4 * MIB)
     nas = site.remote("nas", "file", site.disk("backend", data=model.data))
-    server = site.serve(f"backend={nas.uri()}", *keys("ssd", site.array(2)), "backend-timeout=50ms")
+    server = site.serve(f"backend={nas.uri()}", *keys("ssd", site.array(2)), SHORT_BACKEND_TIMEOUT)
     client = server.connect()
     model.read_blocks(client, 0, MIB)
     nas.kill()

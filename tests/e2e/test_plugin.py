@@ -5,7 +5,7 @@ import errno
 import nbd
 import pytest
 
-from harness import BLOCK, KIB, MIB, Refused, error_of, keys, wait_until
+from harness import BLOCK, KIB, MIB, SHORT_BACKEND_TIMEOUT, Refused, error_of, keys, wait_until
 from model import Load, Model, extents
 
 
@@ -112,7 +112,7 @@ def test_faults_cannot_be_switched_on_without_the_filter(site):
 
 def test_a_time_out_reaches_the_client_as_eio(site):
     nas = site.remote("nas", "memory", "1M")
-    client = site.stack([], "larder", f"backend={nas.uri()}", "backend-timeout=100ms").connect()
+    client = site.stack([], "larder", f"backend={nas.uri()}", SHORT_BACKEND_TIMEOUT).connect()
     nas.kill()
     assert error_of(client.pread, 512, 0) == errno.EIO
     nas.start()
@@ -121,7 +121,7 @@ def test_a_time_out_reaches_the_client_as_eio(site):
 
 def test_a_raid_member_that_hangs_is_taken_out_after_the_backend_timeout(site):
     server = site.stack(["larder-fault"], "larder", *keys("member", site.raid(5, 3, 4 * MIB)),
-                        "backend-timeout=1s")
+                        SHORT_BACKEND_TIMEOUT)
     client = server.connect()
     model = Model(MIB, blank=True)
     model.write_blocks(client, 0, MIB)

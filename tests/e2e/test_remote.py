@@ -6,7 +6,7 @@ import secrets
 import nbd
 import pytest
 
-from harness import KIB, MIB, Refused, error_of, keys, wait_until
+from harness import KIB, MIB, SHORT_BACKEND_TIMEOUT, Refused, error_of, keys, wait_until
 from model import Load, Model
 
 
@@ -87,10 +87,10 @@ def test_dirty_data_outlasts_a_remote_that_keeps_losing_writes(site, model):
 
 def test_a_dead_remote_costs_only_misses_and_few_log_lines(site, model):
     nas = site.remote("nas", "file", site.disk("nas.img", data=model.data))
-    server = site.serve(f"backend={nas.uri()}", *keys("ssd", site.array()), "backend-timeout=300ms",
+    server = site.serve(f"backend={nas.uri()}", *keys("ssd", site.array()), SHORT_BACKEND_TIMEOUT,
                         "destage=lazy")
     client = server.connect()
-    wait_until(lambda: not error_of(model.read_blocks, client, 0, MIB), "the cache to fill")
+    model.read_blocks(client, 0, MIB)
     nas.kill()
 
     assert {error_of(client.pread, 512, 8 * MIB) for _ in range(200)} == {errno.EIO}
@@ -109,7 +109,7 @@ def test_a_dead_remote_costs_only_misses_and_few_log_lines(site, model):
 
 def test_another_disk_at_the_same_address_is_not_written(site, model):
     nas = site.remote("nas", "file", site.disk("nas.img", data=model.data))
-    server = site.serve(f"backend={nas.uri()}", "backend-timeout=1s")
+    server = site.serve(f"backend={nas.uri()}", SHORT_BACKEND_TIMEOUT)
     client = server.connect()
     nas.kill()
     other = site.disk("nas.img", 4 * MIB)
