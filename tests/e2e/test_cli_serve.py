@@ -168,6 +168,8 @@ def test_a_refusal_is_one_line_and_is_not_retried(site):
 
 def test_a_server_that_can_no_longer_start_is_given_up(site):
     server = site.serve(f"backend={site.disk('backend', MIB)}")
+    # The control socket answers a moment before nbdkit reports that it is ready, and NBD after.
+    server.connect().shutdown()
     site.path("backend").unlink()
     os.kill(server.status()["pid"], signal.SIGKILL)
     assert server.process.wait(PATIENCE_S) == 1
