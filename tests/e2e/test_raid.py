@@ -24,16 +24,16 @@ class Rig:
         self.model.write_blocks(self.client, 0, self.model.size)
         self.server.control("drain")
 
-    def change_blocks(self, size=HOT_BYTES):
+    def change_blocks(self, size=HOT_BYTES, start=0):
         """Rewrites each block with an eighth of it changed."""
-        for offset in range(0, size, BLOCK):
+        for offset in range(start, start + size, BLOCK):
             block = self.model.data[offset:offset + BLOCK]
             block[512:1024] = self.model.random.randbytes(512)
             self.client.pwrite(bytes(block), offset)
             self.model.data[offset:offset + BLOCK] = block
 
-    def make_stale(self):
-        self.change_blocks()
+    def make_stale(self, start=0):
+        self.change_blocks(start=start)
         self.client.flush()
         assert self.stale_stripes() > 0
         return self
@@ -188,18 +188,34 @@ def test_a_cache_reports_an_absent_members_unflushed_writes_only_after_a_kill(si
     client.flush()
 
 
+def watch_reads(rig):
+    """Gives a function that counts the members' reads from now on, but for the first and last row.
+
+    The cache reads those for its fingerprint of the backend, whenever writes pause for a second.
+    """
+    data_bytes = rig.client.get_size() // (len(rig.members) - 1)
+    first_row = rig.members[0].stat().st_size - data_bytes
+    for i in range(len(rig.members)):
+        for offset, size in (0, first_row), (first_row + BLOCK, data_bytes - 2 * BLOCK):
+            rig.server.fault(f"member{i}", f"delay 1us on=read range={offset}+{size}")
+    return lambda: sum(each["fired"] for each in rig.server.control("fault")["faults"])
+
+
 def test_a_write_hit_takes_one_disk_write_and_little_flash(site):
-    rig = Rig(site, ssds=1).make_stale()
-    reads, writes = rig.member_requests()
+    rig = Rig(site, ssds=1).make_stale(start=MIB)
+    reads = watch_reads(rig)
+    writes = rig.member_requests()[1]
     flash = rig.server.device("ssd0")["written_bytes"]
     for _ in range(8):
-        rig.change_blocks()
-    assert rig.member_requests()[0] == reads
+        rig.change_blocks(start=MIB)
+    assert reads() == 0
     assert 1024 <= rig.member_requests()[1] - writes < 1100
-    rig.model.verify(rig.client, 0, HOT_BYTES)
-    assert rig.member_requests()[0] == reads
+    rig.model.verify(rig.client, MIB, HOT_BYTES)
+    assert reads() == 0
     rig.client.flush()
     assert rig.server.device("ssd0")["written_bytes"] - flash < 8 * HOT_BYTES / 2
+    rig.verify_from_the_raid()
+    assert reads() > 0
 
 
 def test_the_cleaner_runs_when_idle_unless_it_is_lazy(site):
