@@ -130,9 +130,10 @@ def test_a_whole_failure_domain_can_be_lost(site, model, lost):
 
 
 def test_nodes_hold_their_share_and_a_new_one_is_sent_no_more(site):
+    """The ring is random. Small chunks are so many that chance moves a share by a point or two."""
     model = Model(32 * MIB)
     nodes = [start_node(site, i, (i + 1) * 16 * MIB) for i in range(4)]
-    server = site.serve(*form_array(site, model, nodes, "--chunk-size", "64K"), "class2=none")
+    server = site.serve(*form_array(site, model, nodes, "--chunk-size", "16K"), "class2=none")
     client = server.connect()
     model.read_blocks(client, 0, model.size)
     client.flush()
@@ -144,12 +145,13 @@ def test_nodes_hold_their_share_and_a_new_one_is_sent_no_more(site):
 
     assert server.volume()["cached_bytes"] == model.size
     assert shares_are_fair()
+    held = sum(server.device(f"ssd{i}")["used_bytes"] for i in range(4))
     written = server.status()["array"]["flash_written_bytes"]
     server.larder("add", start_node(site, 4, 40 * MIB).uri())
     server.larder("wait")
     wait_until(shares_are_fair, "the old chunks to be freed")
     # Its share is a fifth.
-    assert server.status()["array"]["flash_written_bytes"] - written < 0.3 * model.size
+    assert server.status()["array"]["flash_written_bytes"] - written < 0.28 * held
     model.verify(client)
 
 
