@@ -28,6 +28,19 @@ static bool has_unread_bytes(struct nbd_handle *handle)
     return fd >= 0 && !ioctl(fd, FIONREAD, &unread_bytes) && unread_bytes > 0;
 }
 
+/* libnbd comes to the replies that TLS has already decrypted only when it has nothing to send. */
+static void swallow_output(const struct nbd_gag *gag, struct nbd_handle *handle)
+{
+    char bytes[4096];
+
+    while (nbd_aio_get_direction(handle) & LIBNBD_AIO_DIRECTION_WRITE) {
+        while (recv(gag->relay_fd, bytes, sizeof(bytes), 0) > 0)
+            continue;
+        if (nbd_aio_notify_write(handle))
+            return;
+    }
+}
+
 void nbd_gag_relay(const struct nbd_gag *gag, struct nbd_handle *handle)
 {
     char bytes[4096]; /* the pair is empty, and takes this much at once */
@@ -39,6 +52,7 @@ void nbd_gag_relay(const struct nbd_gag *gag, struct nbd_handle *handle)
         shutdown(gag->relay_fd, SHUT_WR);
     while (!nbd_aio_notify_read(handle) && has_unread_bytes(handle))
         continue;
+    swallow_output(gag, handle);
 }
 
 void nbd_gag_close(struct nbd_gag *gag)

@@ -40,12 +40,9 @@ static bool window_has_passed(const struct nbd_link *link)
 static void check_on_stall(struct nbd_link *link, const struct flight *flight)
 {
     wire_hear_out(link, flight, 0);
-    if (!wire_is_stalled(link) || !window_has_passed(link))
-        return;
-    /* Writes that have not arrived must not do so when the network is back, however late. */
-    if (nbd_host_is_silent(wire_server_fd(link)))
-        wire_drop(link, "is out of reach; reconnecting");
-    else if (wire_has_unanswered_changes(link) && log_limit_allows(&link->retry_log, now_ns()))
+    wire_check_host(link);
+    if (wire_has_unanswered_changes(link) && window_has_passed(link) &&
+        log_limit_allows(&link->retry_log, now_ns()))
         log_line(LOG_LEVEL_WARNING,
                  "%s has not answered a write that timed out, and is not used until it does; mend "
                  "or restart that server",
@@ -140,7 +137,7 @@ static int await_connection(struct nbd_link *link, const struct flight *flight)
 static int deliver(struct nbd_link *link, struct flight *flight)
 {
     int result = -ENOTCONN;
-    for (int sends = 0; result == -ENOTCONN && flight->parcel && sends < MAX_SENDS; sends++) {
+    while (result == -ENOTCONN && flight->parcel && flight->sends < MAX_SENDS) {
         if (await_connection(link, flight))
             break;
         result = wire_send(link, flight);
@@ -198,6 +195,7 @@ bool nbd_link_make_way(struct nbd_link *link)
         return true;
 
     wire_hear_out(link, &(struct flight){.link = link, .started_ns = now_ns()}, 0);
+    wire_check_host(link);
     if (wire_has_unanswered_changes(link))
         return false;
     if (link->handle && TAILQ_EMPTY(&link->flights))

@@ -28,6 +28,15 @@ bool wire_has_unanswered_changes(const struct nbd_link *link)
     return false;
 }
 
+static bool has_changes_in_flight(const struct nbd_link *link)
+{
+    for (const struct flight *flight = TAILQ_FIRST(&link->flights); flight != link->unsent;
+         flight = TAILQ_NEXT(flight, entry))
+        if (flight != link->sending && nbd_parcel_is_change(flight->parcel))
+            return true;
+    return false;
+}
+
 static bool expects_late_replies(const struct nbd_link *link)
 {
     const struct nbd_parcel *parcel;
@@ -37,7 +46,7 @@ static bool expects_late_replies(const struct nbd_link *link)
     return false;
 }
 
-int wire_server_fd(const struct nbd_link *link)
+static int server_fd(const struct nbd_link *link)
 {
     return link->gag.fitted ? link->gag.server_fd : nbd_aio_get_fd(link->handle);
 }
@@ -91,6 +100,7 @@ void wire_cut_off(struct nbd_link *link)
 {
     nbd_close(link->handle);
     nbd_gag_close(&link->gag);
+    link->needs_gag = false;
     link->handle = NULL;
     for (struct nbd_parcel *next, *parcel = LIST_FIRST(&link->unanswered); parcel; parcel = next) {
         next = LIST_NEXT(parcel, unanswered);
@@ -109,6 +119,12 @@ void wire_drop(struct nbd_link *link, const char *news)
     begin_outage(link, news);
 }
 
+void wire_check_host(struct nbd_link *link)
+{
+    if (wire_is_stalled(link) && nbd_host_is_silent(server_fd(link)))
+        wire_drop(link, "is out of reach; reconnecting");
+}
+
 /* The connection stays, because only a reply shows that a command is over: qemu-nbd and nbdkit can
  * close their end with writes still running. Hanging up can also abort nbdkit before 1.34. */
 static void stall(struct nbd_link *link)
@@ -123,14 +139,14 @@ static void stall(struct nbd_link *link)
     }
     begin_outage(link, "does not answer; waiting for it");
     link->timed_out = true;
-    nbd_discard_at_close(wire_server_fd(link));
+    nbd_discard_at_close(server_fd(link));
 
     /* The rest of a failed change is never sent: by then, another host may own the device. */
     if (last && nbd_parcel_is_change(last)) {
         last->half_sent = true;
-        if (nbd_gag_fit(&link->gag, link->handle))
-            wire_drop(link, "does not answer; reconnecting");
+        link->needs_gag = true;
     }
+    wire_check_host(link);
 }
 
 /* Running the connection */
@@ -162,17 +178,18 @@ static int on_reply(void *context, int *error)
 
 static bool wants_to_write(const struct nbd_link *link)
 {
-    return !link->gag.fitted && (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE);
+    return !link->needs_gag && (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE);
 }
 
 /* libnbd is given one command at a time, so that a stall knows which ones the server has whole. */
 static void send_unsent(struct nbd_link *link)
 {
     while (nbd_aio_is_ready(link->handle)) {
-        struct flight *flight = link->sending = link->unsent;
+        struct flight *flight = link->sending = link->server_is_leaving ? NULL : link->unsent;
         if (!flight)
             return;
         link->unsent = TAILQ_NEXT(flight, entry);
+        flight->sends++;
         if (nbd_parcel_send(flight->parcel, link->handle, &link->export, on_reply) < 0 &&
             !flight->landed)
             land(flight, nbd_get_errno() == ENOMEM ? -ENOMEM : -EIO);
@@ -182,11 +199,13 @@ static void send_unsent(struct nbd_link *link)
 /* Follows every call that runs libnbd's state machine. */
 static void check_connection(struct nbd_link *link)
 {
-    if (!link->timed_out && !link->server_is_leaving)
+    if (!link->timed_out)
         send_unsent(link);
 
     bool stall_is_over = link->timed_out && !expects_late_replies(link);
-    if (link->server_is_leaving && !wire_has_unanswered_changes(link))
+    /* Its successor may be listening already, while it still works on our writes. */
+    if (link->server_is_leaving && !has_changes_in_flight(link) &&
+        !wire_has_unanswered_changes(link))
         wire_drop(link, "is shutting down; reconnecting");
     else if (nbd_aio_is_dead(link->handle) || nbd_aio_is_closed(link->handle))
         wire_drop(link, "has dropped the connection; reconnecting");
@@ -204,7 +223,7 @@ static bool poll_for_all(struct nbd_link *link, int wait_ms)
 {
     uint64_t drops = link->drops;
     link->polled_events = wants_to_write(link) ? POLLIN | POLLOUT : POLLIN;
-    struct pollfd watched[] = {{wire_server_fd(link), link->polled_events, 0},
+    struct pollfd watched[] = {{server_fd(link), link->polled_events, 0},
                                {link->wake_fd, POLLIN, 0}};
 
     pthread_mutex_unlock(&link->lock);
@@ -213,6 +232,8 @@ static bool poll_for_all(struct nbd_link *link, int wait_ms)
     pthread_mutex_lock(&link->lock);
     link->polled_events = 0;
     if (link->drops != drops)
+        return false;
+    if (link->needs_gag && !link->gag.fitted && nbd_gag_fit(&link->gag, link->handle))
         return false;
 
     if (link->gag.fitted)

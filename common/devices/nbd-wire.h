@@ -16,6 +16,7 @@ struct flight {
     struct nbd_link *link;
     struct nbd_parcel *parcel; /* NULL once a stall has taken it */
     uint64_t started_ns;
+    uint32_t sends;
     pthread_cond_t woken;
     bool landed;
     int result;
@@ -35,6 +36,7 @@ struct nbd_link {
     TAILQ_HEAD(, flight) flights;
     struct flight *sending; /* the one that libnbd has not sent whole, if any */
     struct flight *unsent;  /* the first that libnbd has not been given; nor have those after it */
+    bool needs_gag;         /* libnbd must not run until it is fitted */
     struct nbd_gag gag;
     LIST_HEAD(, nbd_parcel) unanswered; /* while stalled: those that nobody waits for */
     uint64_t drops;
@@ -69,8 +71,8 @@ static inline bool wire_is_stalled(const struct nbd_link *link)
 
 bool flight_has_timed_out(const struct flight *flight);
 
-/* Sends once on a link that is up, and waits. Drops the lock meanwhile. Gives -ENOTCONN if the
- * connection drops or another command stalls it, and -ETIMEDOUT if this one does. */
+/* Sends at most once on a link that is up, and waits. Drops the lock meanwhile. Gives -ENOTCONN if
+ * the connection drops or another command stalls it, and -ETIMEDOUT if this one does. */
 int wire_send(struct nbd_link *link, struct flight *flight);
 
 /* Takes in the late replies to a stalled link, for as long as they keep coming and the flight has
@@ -78,7 +80,9 @@ int wire_send(struct nbd_link *link, struct flight *flight);
 void wire_hear_out(struct nbd_link *link, const struct flight *flight, int wait_ms);
 /* A server that is only slow may yet carry these out, on top of anything newer. */
 bool wire_has_unanswered_changes(const struct nbd_link *link);
-int wire_server_fd(const struct nbd_link *link);
+/* Drops a stalled connection whose host is out of reach. Its writes would otherwise arrive when the
+ * network is back, however late that is. */
+void wire_check_host(struct nbd_link *link);
 
 /* Closes the connection. `news` follows the device's name in the log. */
 void wire_drop(struct nbd_link *link, const char *news);

@@ -28,7 +28,6 @@ struct nbd_device {
     struct device_identity identity;
     struct device_name name;
     LIST_ENTRY(nbd_device) entry;
-    bool closed;
 };
 
 /* A second connection to an export must not overtake the writes that a first has left unanswered.
@@ -157,50 +156,55 @@ static void remote_identify(struct device *device, struct device_identity *ident
 
 static void destroy(struct nbd_device *remote)
 {
+    pthread_mutex_lock(&remotes_lock);
+    LIST_REMOVE(remote, entry);
+    pthread_mutex_unlock(&remotes_lock);
+
     nbd_link_close(remote->link);
     aligner_destroy(&remote->aligner);
     flush_watch_destroy(&remote->flushes);
     free(remote);
 }
 
+/* Lets go as soon as it may, because a server that is told to stop waits for its clients. */
+static void *destroy_when_answered(void *context)
+{
+    struct nbd_device *remote = context;
+    while (!nbd_link_make_way(remote->link))
+        runtime_sleep(runtime_system(), NBD_SLICE_MS * NS_PER_MS);
+    destroy(remote);
+    return NULL;
+}
+
 static void remote_close(struct device *device)
 {
     struct nbd_device *remote = remote_of(device);
-    bool is_over = nbd_link_make_way(remote->link);
+    pthread_t thread;
 
-    if (!is_over)
-        log_line(
-            LOG_LEVEL_WARNING,
-            "%s has not answered a write, and may yet carry it out; restart that server before "
-            "the export is used again",
-            device->path);
-    pthread_mutex_lock(&remotes_lock);
-    remote->closed = true;
-    if (is_over)
-        LIST_REMOVE(remote, entry);
-    pthread_mutex_unlock(&remotes_lock);
-    if (is_over)
+    if (nbd_link_make_way(remote->link)) {
         destroy(remote);
+        return;
+    }
+    log_line(LOG_LEVEL_WARNING,
+             "%s has not answered a write, and may yet carry it out; restart that server before "
+             "the export is used again",
+             device->path);
+    /* Without the thread it stays until the process ends, and still guards the export. */
+    if (!pthread_create(&thread, NULL, destroy_when_answered, remote))
+        pthread_detach(thread);
 }
 
 static int check_predecessors(const struct nbd_device *remote, struct error *error)
 {
+    struct nbd_device *old;
+
     LOCK_SCOPE(&remotes_lock);
-    for (struct nbd_device *next, *old = LIST_FIRST(&remotes); old; old = next) {
-        next = LIST_NEXT(old, entry);
-        if (old->identity.id != remote->identity.id)
-            continue;
-        if (!nbd_link_make_way(old->link))
-            return error_set(
-                error, EINPROGRESS,
-                "%s has not answered a write that timed out, which could land on newer "
-                "ones; mend or restart that server, and try again",
-                remote->name.text);
-        if (old->closed) {
-            LIST_REMOVE(old, entry);
-            destroy(old);
-        }
-    }
+    LIST_FOREACH (old, &remotes, entry)
+        if (old->identity.id == remote->identity.id && !nbd_link_make_way(old->link))
+            return error_set(error, EINPROGRESS,
+                             "%s has not answered a write that timed out, which could land on "
+                             "newer ones; mend or restart that server, and try again",
+                             remote->name.text);
     return 0;
 }
 

@@ -7,6 +7,7 @@
 #include <spawn.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -163,17 +164,24 @@ static void a_stalled_device_makes_way_where_one_client_is_allowed(void **state)
 static void the_rest_of_a_write_that_timed_out_is_never_sent(void **state)
 {
     struct background first;
+    struct rlimit usual;
     (void)state;
     struct device *device = serve_and_open(HOLDS_A_WRITE);
     background_start(&first, device, DEVICE_OP_WRITE);
     AWAIT(!access("first", F_OK));
     freeze_server();
+    /* Nor is the order lost while there are no descriptors for a gag. */
+    assert_int_equal(getrlimit(RLIMIT_NOFILE, &usual), 0);
+    assert_int_equal(setrlimit(RLIMIT_NOFILE, &(struct rlimit){3, usual.rlim_max}), 0);
     device->timeout_ms = 500;
     assert_true(write_version(device, 2 * MIB, 0, 2) < 0);
     assert_true(background_finish(&first) < 0);
 
     kill(server, SIGCONT);
     outlast_window(device);
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 3), -ENOTCONN);
+    assert_int_equal(setrlimit(RLIMIT_NOFILE, &usual), 0);
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 3), -ENOTCONN);
     device->timeout_ms = PATIENT_MS;
     make_sparse_file("go", 0);
     AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
@@ -202,6 +210,50 @@ static void a_server_that_is_stopping_is_not_let_go_with_a_write_unanswered(void
     make_sparse_file("go", 0);
     AWAIT(device_open(URI, 0, &second, NULL) != -EINPROGRESS);
     device_close(device);
+}
+
+static bool server_has_refused(void)
+{
+    return !run_program("grep", "-q", "sending error reply", "log", NULL);
+}
+
+static void nor_is_one_that_has_not_timed_out(void **state)
+{
+    struct background slow;
+    struct background refused;
+    (void)state;
+    struct device *device = serve_and_open("-v " HOLDS_A_WRITE);
+    device->timeout_ms = PATIENT_MS;
+    background_start(&slow, device, DEVICE_OP_WRITE);
+    AWAIT(!access("first", F_OK));
+    kill(server, SIGTERM);
+    for (;;) {
+        background_start(&refused, device, DEVICE_OP_READ);
+        AWAIT(refused.done || server_has_refused());
+        if (server_has_refused())
+            break;
+        assert_int_equal(background_finish(&refused), 0);
+    }
+
+    make_sparse_file("go", 0);
+    /* Only the old server can have answered it. */
+    assert_int_equal(background_finish(&slow), 0);
+    AWAIT(waitpid(server, NULL, WNOHANG) == server);
+    start_server(HOLDS_A_WRITE);
+    assert_int_equal(background_finish(&refused), 0);
+    device_close(device);
+}
+
+static void a_closed_device_lets_its_server_go_once_it_has_answered(void **state)
+{
+    (void)state;
+    struct device *device = serve_and_open(HOLDS_A_WRITE);
+    time_out_at_the_gate(device, DEVICE_OP_WRITE);
+    device_close(device);
+    make_sparse_file("go", 0);
+    kill(server, SIGTERM);
+    AWAIT(waitpid(server, NULL, WNOHANG) == server);
+    server = 0;
 }
 
 static void *read_much(void *device)
@@ -307,6 +359,16 @@ static void a_write_that_never_left_is_not_delivered_when_the_network_is_back(vo
     assert_true(set_loopback(IFF_UP));
     AWAIT(!write_version(device, BLOCK_BYTES, MIB, 3));
     assert_true(holds_version(device, BLOCK_BYTES, 0, 1));
+
+    /* With time enough for TCP to find the host silent, it takes no further request. */
+    assert_int_equal(device_flush(device), 0);
+    assert_true(set_loopback(0));
+    device->timeout_ms = 4000;
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 2), -ETIMEDOUT);
+    device->timeout_ms = PATIENT_MS;
+    assert_true(set_loopback(IFF_UP));
+    assert_int_equal(device_flush(device), 0);
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
     device_close(device);
 }
 
@@ -322,6 +384,8 @@ int main(void)
         WITH_SERVER(a_stalled_device_makes_way_where_one_client_is_allowed),
         WITH_SERVER(the_rest_of_a_write_that_timed_out_is_never_sent),
         WITH_SERVER(a_server_that_is_stopping_is_not_let_go_with_a_write_unanswered),
+        WITH_SERVER(nor_is_one_that_has_not_timed_out),
+        WITH_SERVER(a_closed_device_lets_its_server_go_once_it_has_answered),
         WITH_SERVER(a_server_that_froze_under_load_is_used_again_when_it_thaws),
         WITH_SERVER(so_is_one_over_tcp),
         WITH_SERVER(so_is_one_that_takes_a_single_client),
