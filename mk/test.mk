@@ -7,6 +7,8 @@
 UNIT ?= $(patsubst tests/unit/%-test.c,%,$(sort $(wildcard tests/unit/*-test.c)))
 UNIT_TESTS = $(UNIT:%=$(BUILD)/tests/%-test)
 E2E ?= tests/e2e
+# Many tests spend their time waiting.
+TEST_JOBS ?= $(shell echo $$(($(JOBS) + 2)))
 PYTEST = $(PYTHON) -B -m pytest -q -p no:cacheprovider --timeout=300 --durations=5 --tb=short
 # Runs a command against this build, and fails it if a sanitizer reports on any of its processes.
 IN_BUILD = CC='$(CC)' scripts/in-build $(BUILD) '$(VARIANT)'
@@ -34,10 +36,10 @@ test: test-programs ## run the unit and end-to-end tests
 	@$(MAKE) test-e2e
 
 test-unit: $(UNIT_TESTS) ## run the cmocka tests
-	@$(IN_BUILD) scripts/run-unit-tests $(JOBS) $(UNIT_TESTS)
+	@$(IN_BUILD) scripts/run-unit-tests $(TEST_JOBS) $(UNIT_TESTS)
 
 test-e2e: all ## run the end-to-end tests
-	@$(IN_BUILD) $(PYTEST) -n $(JOBS) $(PYTEST_FLAGS) $(E2E)
+	@$(IN_BUILD) $(PYTEST) -n $(TEST_JOBS) $(PYTEST_FLAGS) $(E2E)
 
 THREAD_UNITS = $(foreach name,$(UNIT),$(if $(findstring thread,$(name)),$(name)))
 test-threads: ## run the tests of concurrency under ThreadSanitizer
