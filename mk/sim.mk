@@ -38,7 +38,8 @@ test-sim-random: $(SIMULATE)
 # Seeds that have found a bug. A change to the engine's I/O can send one down another path, so a
 # bug whose steps can be spelt out gets a directed case instead.
 FOUND_SEEDS := 1051 1085 1135 1396 1420 1734 2687 100435 200574 2000362 3000116 5000503 7000215 \
-	7000366 7000634 10001133 13003155 13003752 14001580 16002140 17001397 18001391
+	7000366 7000634 10001133 13003155 13003752 14001580 16002140 17001397 18001391 \
+	22000299 23000189
 test-sim-seeds: $(SIMULATE)
 	@for seed in $(FOUND_SEEDS); do $(IN_BUILD) $(SIMULATE) --seed $$seed || exit; done
 

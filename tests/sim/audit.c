@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "tests/sim/report.h"
 #include "tests/sim/requests.h"
@@ -66,6 +67,20 @@ static void find_failing_blocks(struct world_volume *volume, bool *fails)
     }
 }
 
+/* A remote SSD can rejoin meanwhile, and bring blocks back that have already failed. */
+static struct lost_list find_and_list(struct world_volume *volume, bool *fails, uint64_t blocks)
+{
+    for (;;) {
+        uint64_t joins = report_joins;
+        memset(fails, 0, blocks);
+        find_failing_blocks(volume, fails);
+        struct lost_list list = list_lost(volume);
+        if (report_joins == joins)
+            return list;
+        free(list.ranges);
+    }
+}
+
 uint64_t audit_lost(struct world_volume *volume)
 {
     uint64_t blocks = divide_up(volume->backend->size_bytes, BLOCK_BYTES);
@@ -73,8 +88,7 @@ uint64_t audit_lost(struct world_volume *volume)
     bool *listed = fails + blocks;
     uint64_t count = 0;
 
-    find_failing_blocks(volume, fails);
-    struct lost_list list = list_lost(volume);
+    struct lost_list list = find_and_list(volume, fails, blocks);
     for (const struct range *lost = list.ranges; list.count--; lost++) {
         uint64_t limit = lost->offset + lost->size_bytes;
         REQUIRE(limit <= volume->backend->size_bytes, "a lost range ends at %lu", limit);

@@ -1,7 +1,8 @@
 /* A backend that is a RAID with deferred parity, beneath the real engine.
  *
  * Members fail only when the manual says that it costs nothing, so no request is ever excused: with
- * delta-sync at any instant, and without it across a clean stop. tests/sim/raid/ has the rest.
+ * delta-sync at any instant unless deltas were suspended, and without it across a clean stop.
+ * tests/sim/raid/ has the rest.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -26,6 +27,7 @@ struct raid_backend {
     bool loses_members;
     bool delta_sync;
     bool was_whole; /* parity has been trusted everywhere, and must stay so */
+    bool suspended; /* this process has lacked the flash for its deltas */
     mask_t harmed;
 };
 
@@ -49,6 +51,10 @@ static int open_members(struct raid_backend *self, struct error *error)
 static int open_raid(struct backend *backend, struct volume_setup *setup, struct error *error)
 {
     struct raid_backend *self = raid_of(backend);
+
+    /* What was stale during a suspension is resynced now. */
+    if (!self->raid && self->suspended)
+        self->suspended = self->was_whole = false;
     int err = self->raid ? 0 : open_members(self, error);
     if (err)
         return err;
@@ -63,6 +69,17 @@ static struct raid_status status_of(struct raid_backend *self)
     if (self->raid)
         raid_status(self->raid, &status);
     return status;
+}
+
+static void note_event(void *context, const char *event)
+{
+    struct raid_backend *self = context;
+    self->suspended |= !self->host->dead && strcmp(event, "deltas-suspended") == 0;
+}
+
+static bool outlives_a_loss(const struct raid_backend *self)
+{
+    return self->delta_sync && self->was_whole && !self->suspended;
 }
 
 static void lose_member(struct raid_backend *self)
@@ -154,7 +171,7 @@ static void cut_raid_power(struct backend *backend)
 
     for (uint32_t i = 0; i < self->layout.members; i++)
         disk_cut_power(self->disks[i]);
-    if (self->delta_sync && self->was_whole && dice_one_in(8))
+    if (outlives_a_loss(self) && dice_one_in(8))
         lose_member(self);
 }
 
@@ -199,7 +216,7 @@ static uint64_t count_errors(struct backend *backend)
 static void harm_raid(struct backend *backend)
 {
     struct raid_backend *self = raid_of(backend);
-    if (self->delta_sync && self->was_whole)
+    if (outlives_a_loss(self))
         lose_member(self);
 }
 
@@ -211,6 +228,7 @@ static void mend_raid(struct backend *backend)
 
 static void destroy_raid(struct backend *backend)
 {
+    report_watch_events(NULL, NULL);
     for (uint32_t i = 0; i < MOST_MEMBERS; i++)
         disk_destroy(raid_of(backend)->disks[i]);
     model_destroy(backend->model);
@@ -283,5 +301,6 @@ struct backend *raid_backend_create(struct host *host, const char *name, const s
                           !(shape_has(shape, FEATURE_LOG) &&
                             shape_has(shape, FEATURE_SSD_FAULTS | FEATURE_CORRUPTION));
     make_raid(self, name, shape, min_u64(volume->size_bytes, 2 * MIB));
+    report_watch_events(note_event, self);
     return &self->backend;
 }

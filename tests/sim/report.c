@@ -59,10 +59,23 @@ static void catch_fatal_signals(void)
 #endif
 }
 
+uint64_t report_joins;
+static event_watcher *watcher;
+static void *watcher_context;
+
+void report_watch_events(event_watcher *watch, void *context)
+{
+    watcher = watch;
+    watcher_context = context;
+}
+
 static void trace_log_line(enum log_level level, const char *event, const char *line)
 {
     (void)level;
     TRACE("log: %s%s%s", event ? event : "", event ? ": " : "", line);
+    report_joins += event && strcmp(event, "device-online") == 0;
+    if (event && watcher)
+        watcher(watcher_context, event);
 }
 
 void report_start(bool tracing)

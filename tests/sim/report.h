@@ -4,11 +4,19 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 extern bool report_tracing;
 
 /* Takes over the library's log and the fatal signals. */
 void report_start(bool tracing);
+
+/* How often an SSD has come online so far. */
+extern uint64_t report_joins;
+
+/* One watcher at a time hears the names of the engine's events. NULL ends that. */
+typedef void event_watcher(void *context, const char *event);
+void report_watch_events(event_watcher *watch, void *context);
 /* Names the command that repeats what runs from now on, and restarts the watchdog. */
 void report_set_replay(const char *format, ...) __attribute__((format(printf, 1, 2)));
 void report_trace(const char *format, ...) __attribute__((format(printf, 1, 2)));

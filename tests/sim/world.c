@@ -282,6 +282,8 @@ int world_attach(struct world_volume *volume, struct error *error)
     struct volume_setup setup = {.name = volume->name, .options = volume->options};
     struct volume *handle;
 
+    if (volume->world->keeps_dirty_data)
+        setup.options.backend_changed = BACKEND_CHANGED_KEEP;
     TRACE("attach %s", volume->name);
     scheduler_watch("attach");
     int err = volume->backend->ops->open(volume->backend, &setup, error);
@@ -330,6 +332,9 @@ void world_start(struct world *world)
     int err = open_and_attach(world, &error);
 
     if (err && world->past_tolerance && !world_dead(world)) {
+        /* An SSD that starts alone may have missed a destage, and takes it for a stranger's work.
+         */
+        world->keeps_dirty_data = err == -ESTALE && strstr(error.text, "while Larder was stopped");
         TRACE("start: %s; bringing every SSD back", error.text);
         if (world->engine) {
             world_crash(world, world->host.crash_kind);
@@ -341,6 +346,7 @@ void world_start(struct world *world)
             slot->disk->owes_flush_error = false;
         }
         err = open_and_attach(world, &error);
+        world->keeps_dirty_data = false;
     }
     if (world_dead(world))
         return;

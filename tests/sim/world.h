@@ -59,9 +59,10 @@ struct world {
     bool offers_every_disk; /* at a start, even those without this array's label */
     struct world_volume volumes[SHAPE_MAX_VOLUMES];
 
-    uint32_t tolerance;  /* how many failure domains may be harmed */
-    uint64_t harms;      /* counts up */
-    bool past_tolerance; /* any request may fail, but none may give wrong data */
+    uint32_t tolerance;    /* how many failure domains may be harmed */
+    uint64_t harms;        /* counts up */
+    bool keeps_dirty_data; /* this start has backend-changed=keep */
+    bool past_tolerance;   /* any request may fail, but none may give wrong data */
 
     struct engine *engine;
     struct cancel cancel;
