@@ -18,11 +18,6 @@ enum {
     MAX_SENDS = 4,
 };
 
-static uint64_t now_ns(void)
-{
-    return runtime_now_ns(runtime_system());
-}
-
 static uint32_t window_ms(const struct nbd_link *link)
 {
     uint32_t timeout_ms = link->device->timeout_ms;

@@ -15,7 +15,6 @@ struct nbd_parcel {
     struct nbd_link *link;
     struct flight *flight; /* NULL once nobody waits for the reply */
     LIST_ENTRY(nbd_parcel) unanswered;
-    bool half_sent; /* and will stay so: no reply can come */
     uint64_t changes_before;
 };
 

@@ -8,11 +8,6 @@ enum {
     FIRST_BACKOFF_MS = 20
 };
 
-static uint64_t now_ns(void)
-{
-    return runtime_now_ns(runtime_system());
-}
-
 bool flight_has_timed_out(const struct flight *flight)
 {
     uint64_t timeout_ns = flight->link->device->timeout_ms * NS_PER_MS;
@@ -23,7 +18,7 @@ bool wire_has_unanswered_changes(const struct nbd_link *link)
 {
     const struct nbd_parcel *parcel;
     LIST_FOREACH (parcel, &link->unanswered, unanswered)
-        if (!parcel->half_sent && nbd_parcel_is_change(parcel))
+        if (nbd_parcel_is_change(parcel))
             return true;
     return false;
 }
@@ -33,15 +28,6 @@ static bool has_changes_in_flight(const struct nbd_link *link)
     for (const struct flight *flight = TAILQ_FIRST(&link->flights); flight != link->unsent;
          flight = TAILQ_NEXT(flight, entry))
         if (flight != link->sending && nbd_parcel_is_change(flight->parcel))
-            return true;
-    return false;
-}
-
-static bool expects_late_replies(const struct nbd_link *link)
-{
-    const struct nbd_parcel *parcel;
-    LIST_FOREACH (parcel, &link->unanswered, unanswered)
-        if (!parcel->half_sent)
             return true;
     return false;
 }
@@ -100,7 +86,8 @@ void wire_cut_off(struct nbd_link *link)
 {
     nbd_close(link->handle);
     nbd_gag_close(&link->gag);
-    link->needs_gag = false;
+    nbd_parcel_free(link->half_sent);
+    link->half_sent = NULL;
     link->handle = NULL;
     for (struct nbd_parcel *next, *parcel = LIST_FIRST(&link->unanswered); parcel; parcel = next) {
         next = LIST_NEXT(parcel, unanswered);
@@ -143,8 +130,8 @@ static void stall(struct nbd_link *link)
 
     /* The rest of a failed change is never sent: by then, another host may own the device. */
     if (last && nbd_parcel_is_change(last)) {
-        last->half_sent = true;
-        link->needs_gag = true;
+        LIST_REMOVE(last, unanswered);
+        link->half_sent = last;
     }
     wire_check_host(link);
 }
@@ -172,13 +159,14 @@ static int on_reply(void *context, int *error)
     }
     /* The server may report a loss only once, and nobody has heard this. */
     link->changes_lost |= *error && is_flush && link->changes != link->flushed_changes;
-    forget(parcel);
+    if (parcel != link->half_sent)
+        forget(parcel);
     return 1;
 }
 
 static bool wants_to_write(const struct nbd_link *link)
 {
-    return !link->needs_gag && (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE);
+    return !link->half_sent && (nbd_aio_get_direction(link->handle) & LIBNBD_AIO_DIRECTION_WRITE);
 }
 
 /* libnbd is given one command at a time, so that a stall knows which ones the server has whole. */
@@ -202,7 +190,7 @@ static void check_connection(struct nbd_link *link)
     if (!link->timed_out)
         send_unsent(link);
 
-    bool stall_is_over = link->timed_out && !expects_late_replies(link);
+    bool stall_is_over = link->timed_out && LIST_EMPTY(&link->unanswered);
     /* Its successor may be listening already, while it still works on our writes. */
     if (link->server_is_leaving && !has_changes_in_flight(link) &&
         !wire_has_unanswered_changes(link))
@@ -233,7 +221,7 @@ static bool poll_for_all(struct nbd_link *link, int wait_ms)
     link->polled_events = 0;
     if (link->drops != drops)
         return false;
-    if (link->needs_gag && !link->gag.fitted && nbd_gag_fit(&link->gag, link->handle))
+    if (link->half_sent && !link->gag.fitted && nbd_gag_fit(&link->gag, link->handle))
         return false;
 
     if (link->gag.fitted)

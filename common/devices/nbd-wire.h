@@ -36,9 +36,10 @@ struct nbd_link {
     TAILQ_HEAD(, flight) flights;
     struct flight *sending; /* the one that libnbd has not sent whole, if any */
     struct flight *unsent;  /* the first that libnbd has not been given; nor have those after it */
-    bool needs_gag;         /* libnbd must not run until it is fitted */
+    /* A change that a stall cut short. libnbd must not run again until the gag is fitted. */
+    struct nbd_parcel *half_sent;
     struct nbd_gag gag;
-    LIST_HEAD(, nbd_parcel) unanswered; /* while stalled: those that nobody waits for */
+    LIST_HEAD(, nbd_parcel) unanswered; /* while stalled: the others that nobody waits for */
     uint64_t drops;
     short polled_events; /* 0 while no one polls */
     bool server_is_leaving;
@@ -58,6 +59,11 @@ struct nbd_link {
     struct log_limit retry_log;
     bool drop_logged;
 };
+
+static inline uint64_t now_ns(void)
+{
+    return runtime_now_ns(runtime_system());
+}
 
 static inline bool wire_is_up(const struct nbd_link *link)
 {

@@ -332,8 +332,7 @@ void world_start(struct world *world)
     int err = open_and_attach(world, &error);
 
     if (err && world->past_tolerance && !world_dead(world)) {
-        /* An SSD that starts alone may have missed a destage, and takes it for a stranger's work.
-         */
+        /* An SSD that starts alone may have missed a destage, and blames a stranger. */
         world->keeps_dirty_data = err == -ESTALE && strstr(error.text, "while Larder was stopped");
         TRACE("start: %s; bringing every SSD back", error.text);
         if (world->engine) {
