@@ -1,9 +1,11 @@
 #include "common/scratch.h"
 
 #include <pthread.h>
+#include <stdbool.h>
 #include <stdlib.h>
 
 #include "common/runtime.h"
+#include "common/sparse.h"
 #include "common/units.h"
 
 /* Sizes are powers of two from one block to 2 MiB. Larger buffers are not kept. */
@@ -47,6 +49,16 @@ static size_t size_class(size_t size_bytes)
     return (size_t)(64 - __builtin_clzll((size_bytes - 1) / BLOCK_BYTES));
 }
 
+/* A thread's own spares get no huge pages, as it may use only half of each. */
+static uint8_t *allocate(size_t size_bytes, bool shared)
+{
+    if (!shared || size_bytes % HUGE_PAGE_BYTES)
+        return aligned_alloc(BLOCK_BYTES, size_bytes);
+    uint8_t *bytes = aligned_alloc(HUGE_PAGE_BYTES, size_bytes);
+    prefer_huge_pages(bytes, size_bytes);
+    return bytes;
+}
+
 static struct scratch take_from(struct spare **store, size_t size_bytes)
 {
     size_t class = size_class(size_bytes);
@@ -60,7 +72,7 @@ static struct scratch take_from(struct spare **store, size_t size_bytes)
     }
     pthread_once(&key_once, create_key);
     pthread_setspecific(thread_exit_key, spares);
-    return (struct scratch){aligned_alloc(BLOCK_BYTES, capacity_bytes), capacity_bytes};
+    return (struct scratch){allocate(capacity_bytes, store == shared_spares), capacity_bytes};
 }
 
 static void give_back_to(struct spare **store, struct scratch *scratch)

@@ -6,6 +6,8 @@
 
 #include "common/units.h"
 
+#define HUGE_PAGE_BYTES (2 * MIB)
+
 static inline void *sparse_alloc(size_t size_bytes)
 {
     void *memory = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE,
@@ -13,11 +15,11 @@ static inline void *sparse_alloc(size_t size_bytes)
     return memory == MAP_FAILED ? NULL : memory;
 }
 
-/* Advice for memory that is looked up at random, and that will all be used. */
+/* Advice for memory that will all be used: it saves page faults, and misses in the TLB. */
 static inline void prefer_huge_pages(void *memory, size_t size_bytes)
 {
-    size_t lead_bytes = -(uintptr_t)memory % (2 * MIB);
-    size_t huge_bytes = round_down(minus_u64(size_bytes, lead_bytes), 2 * MIB);
+    size_t lead_bytes = -(uintptr_t)memory % HUGE_PAGE_BYTES;
+    size_t huge_bytes = round_down(minus_u64(size_bytes, lead_bytes), HUGE_PAGE_BYTES);
     if (memory && huge_bytes)
         (void)madvise((char *)memory + lead_bytes, huge_bytes, MADV_HUGEPAGE);
 }

@@ -39,7 +39,9 @@ struct restore {
     uint32_t mended;
     bool lost_rows[MAX_ROWS];
     struct strip_image images[MAX_STRIPS];
-    uint8_t *chunks[MAX_STRIPS + MAX_PARITY];
+    struct scratch chunks[MAX_STRIPS + MAX_PARITY];
+    struct scratch spare;
+    struct scratch rows; /* the images' entries, then their states */
     union layout_draft room;
 };
 
@@ -131,15 +133,33 @@ static void choose_strips(struct restore *restore)
         restore->loaded = (1U << draft->strips) - 1;
 }
 
-static size_t memory_bytes(const struct restore *restore)
+/* In pieces that are small enough to be recycled: fresh pages would cost more than the work. */
+static bool take_memory(struct restore *restore)
 {
+    const struct layout *draft = restore->draft;
     size_t rows = restore->cache->geometry.rows;
-    size_t strips = restore->draft->strips;
-    return (strips + restore->draft->parity + 1) * rows * BLOCK_BYTES +
-           strips * rows * (sizeof(struct entry) + 1);
+
+    for (uint32_t i = 0; i < draft->strips + draft->parity; i++) {
+        if (!restore->with_parity && !(restore->loaded >> i & 1))
+            continue;
+        restore->chunks[i] = scratch_take_shared(rows * BLOCK_BYTES);
+        if (!restore->chunks[i].bytes)
+            return false;
+    }
+    restore->spare = scratch_take_shared(rows * BLOCK_BYTES);
+    restore->rows = scratch_take_shared(draft->strips * rows * (sizeof(struct entry) + 1));
+    return restore->spare.bytes && restore->rows.bytes;
 }
 
-static void set_up_images(struct restore *restore, uint8_t *memory)
+static void give_back_memory(struct restore *restore)
+{
+    for (size_t i = 0; i < COUNT_OF(restore->chunks); i++)
+        scratch_give_back_shared(&restore->chunks[i]);
+    scratch_give_back_shared(&restore->spare);
+    scratch_give_back_shared(&restore->rows);
+}
+
+static void set_up_images(struct restore *restore)
 {
     struct cache *cache = restore->cache;
     const struct restore_request *request = restore->request;
@@ -148,9 +168,7 @@ static void set_up_images(struct restore *restore, uint8_t *memory)
     /* A chunk that was made while a block was lost is wrong through no fault of its member. */
     bool excused = request->at_start || restore->container->suspect || restore->container->lost;
 
-    for (uint32_t i = 0; i < strips + restore->draft->parity; i++, memory += rows * BLOCK_BYTES)
-        restore->chunks[i] = memory;
-    struct entry *entries = (struct entry *)(memory + rows * BLOCK_BYTES);
+    struct entry *entries = (struct entry *)restore->rows.bytes;
     uint8_t *states = (uint8_t *)(entries + (size_t)strips * rows);
 
     for (uint32_t i = 0; i < strips; i++, entries += rows, states += rows) {
@@ -168,8 +186,8 @@ static void set_up_images(struct restore *restore, uint8_t *memory)
                 request->reshape && restore->container->dirty ? URGENT_REST_FACTOR : REST_FACTOR,
             .entries = entries,
             .states = states,
-            .bytes = restore->chunks[i],
-            .spare = memory,
+            .bytes = restore->chunks[i].bytes,
+            .spare = restore->spare.bytes,
         };
         for (uint32_t row = 0; row < cache->geometry.data_rows; row++)
             entries[row] = index_get(cache->index, make_slot(cache, strip, row));
@@ -231,7 +249,7 @@ static void store_strip(struct restore *restore, uint32_t strip)
         if (is_new(restore, chunk))
             strip_image_write(image, chunk);
         else if ((kept & member_bit(chunk_member(chunk))) &&
-                 (restore->verify || image->source_was_wrong))
+                 (image->source_was_wrong || (restore->verify && chunk != image->source)))
             compare_chunk(restore, image, chunk);
     }
 }
@@ -251,17 +269,19 @@ static int restore_parity(struct restore *restore)
     struct cache *cache = restore->cache;
     struct layout *draft = restore->draft;
     struct strip_image image = restore->images[0];
+    uint8_t *chunks[COUNT_OF(restore->chunks)];
 
+    for (size_t i = 0; i < COUNT_OF(chunks); i++)
+        chunks[i] = restore->chunks[i].bytes;
     image.is_parity = true;
     if (!cache->dataless)
-        erasure_encode(draft->strips, draft->parity, restore->chunks,
-                       cache->geometry.rows * BLOCK_BYTES);
+        erasure_encode(draft->strips, draft->parity, chunks, cache->geometry.rows * BLOCK_BYTES);
     for (uint32_t i = 0; i < draft->parity; i++) {
         chunk_ref *chunk = &draft->parity_chunks[i];
         if (*chunk == NO_CHUNK || !(restore->readable & member_bit(chunk_member(*chunk))))
             continue;
 
-        image.bytes = restore->chunks[draft->strips + i];
+        image.bytes = chunks[draft->strips + i];
         if (!is_new(restore, *chunk) && may_mend_parity(restore)) {
             compare_chunk(restore, &image, *chunk);
         } else if (!is_new(restore, *chunk) && strip_image_compare(&image, *chunk, false)) {
@@ -374,11 +394,10 @@ static int restore_drafted(struct restore *restore)
                       container_is_giving_up_dirty_copy(cache, restore->container);
     choose_strips(restore);
 
-    SCRATCH_SCOPE(memory, restore->loaded ? memory_bytes(restore) : 0);
-    if (!memory.bytes)
+    if (restore->loaded && !take_memory(restore))
         return -ENOMEM;
     if (restore->loaded)
-        set_up_images(restore, memory.bytes);
+        set_up_images(restore);
 
     cache_unlock(cache);
     int err = restore_chunks(restore, version);
@@ -414,6 +433,7 @@ int restore_container(struct cache *cache, struct container *container,
         !request->at_start && commit_keep_lease(cache, true) ? -EAGAIN : draft_layout(&restore);
     if (!err) {
         err = restore_drafted(&restore);
+        give_back_memory(&restore);
         if (err)
             placement_undo(cache->array, restore.draft, restore.old);
     }

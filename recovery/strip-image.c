@@ -46,11 +46,15 @@ static void make_way(const struct strip_image *image, uint64_t start_ns)
                                               LONGEST_REST_NS));
 }
 
+static uint8_t *row_bytes(const struct strip_image *image, uint32_t row)
+{
+    return image->bytes + row * BLOCK_BYTES;
+}
+
 static int transfer(const struct strip_image *image, enum device_op op, chunk_ref chunk,
                     uint32_t first, uint32_t end, uint8_t *bytes)
 {
-    struct array_io io = array_chunk_io(image->cache->array, op, chunk, first, end - first,
-                                        bytes + first * BLOCK_BYTES);
+    struct array_io io = array_chunk_io(image->cache->array, op, chunk, first, end - first, bytes);
     array_run(image->cache->array, &io, 1);
     return io.result;
 }
@@ -61,7 +65,7 @@ static void read_run(const struct strip_image *image, chunk_ref chunk, uint32_t 
     bool failed = transfer(image, DEVICE_OP_READ, chunk, first, end, bytes);
     if (failed)
         array_blame(image->cache->array, chunk_member(chunk), false);
-    for (uint32_t row = first; row < end; row++)
+    for (uint32_t row = first; row < end; row++, bytes += BLOCK_BYTES)
         unread[row] = failed && transfer(image, DEVICE_OP_READ, chunk, row, row + 1, bytes);
 }
 
@@ -99,7 +103,7 @@ static bool recover_row(struct strip_image *image, uint32_t row, member_set fail
 {
     struct cache *cache = image->cache;
     struct row_check check = {image, row};
-    uint8_t *out = image->bytes + row * BLOCK_BYTES;
+    uint8_t *out = row_bytes(image, row);
     struct salvage salvage = {
         cache->array,     image->layout,           image->position,  row, verify_row, &check,
         .failed = failed, .blameless = UINT32_MAX, .no_repair = true};
@@ -127,7 +131,7 @@ static void check_run(struct strip_image *image, uint32_t first, uint32_t end, c
 {
     for (uint32_t row = first; row < end; row++) {
         struct row_check check = {image, row};
-        uint8_t *bytes = image->bytes + row * BLOCK_BYTES;
+        uint8_t *bytes = row_bytes(image, row);
 
         if (!unread[row] && (image->states[row] == ROW_UNUSED || verify_row(&check, bytes)))
             continue;
@@ -159,22 +163,23 @@ static void mark_used_rows(struct strip_image *image)
 void strip_image_load(struct strip_image *image, member_set source)
 {
     struct cache *cache = image->cache;
-    chunk_ref chunk = NO_CHUNK;
     bool unread[MAX_ROWS];
 
+    image->source = NO_CHUNK;
     if (source) {
         source = member_bit(array_pick_reader(cache->array, source));
-        chunk = layout_copy_on(image->layout, image->position, (uint32_t)__builtin_ctz(source));
+        image->source =
+            layout_copy_on(image->layout, image->position, (uint32_t)__builtin_ctz(source));
     }
     mark_used_rows(image);
 
     for (uint32_t first = 0, end; (end = next_run(image, &first)) > first; first = end) {
         uint64_t start_ns = cache_now_ns(cache);
         if (source) {
-            read_run(image, chunk, first, end, image->bytes, unread);
+            read_run(image, image->source, first, end, row_bytes(image, first), unread);
         } else {
             int err = salvage_rows(cache->array, image->layout, image->position, first, end - first,
-                                   image->bytes + first * BLOCK_BYTES);
+                                   row_bytes(image, first));
             image->short_of_memory |= err == -ENOMEM;
             memset(unread + first, err != 0, end - first);
         }
@@ -191,18 +196,19 @@ void strip_image_write(struct strip_image *image, chunk_ref chunk)
         /* The runs may differ from those that were loaded, and old memory must not reach flash. */
         for (uint32_t row = first; row < end; row++) {
             if (!counts(image, row))
-                memset(image->bytes + row * BLOCK_BYTES, 0, BLOCK_BYTES);
+                memset(row_bytes(image, row), 0, BLOCK_BYTES);
         }
-        if (transfer(image, DEVICE_OP_WRITE, chunk, first, end, image->bytes))
+        if (transfer(image, DEVICE_OP_WRITE, chunk, first, end, row_bytes(image, first)))
             return;
         make_way(image, start_ns);
     }
 }
 
-static bool row_differs(const struct strip_image *image, uint32_t row, bool unread)
+/* The run that starts at row `first` is in the spare room. */
+static bool row_differs(const struct strip_image *image, uint32_t first, uint32_t row, bool unread)
 {
     struct row_check check = {image, row};
-    const uint8_t *found = image->spare + row * BLOCK_BYTES;
+    const uint8_t *found = image->spare + (row - first) * BLOCK_BYTES;
 
     /* Where nothing is right, no copy is made to match another. */
     if (!counts(image, row) || (image->states[row] == ROW_LOST && !image->whole) ||
@@ -213,7 +219,7 @@ static bool row_differs(const struct strip_image *image, uint32_t row, bool unre
         return false;
     if (unread)
         return true;
-    if (memcmp(found, image->bytes + row * BLOCK_BYTES, BLOCK_BYTES) == 0)
+    if (memcmp(found, row_bytes(image, row), BLOCK_BYTES) == 0)
         return false;
     /* Summaries that were made at different times differ, and each is good. */
     return image->whole || row < image->cache->geometry.data_rows || !verify_row(&check, found);
@@ -231,11 +237,11 @@ uint32_t strip_image_compare(struct strip_image *image, chunk_ref chunk, bool me
 
         read_run(image, chunk, first, end, image->spare, unread);
         for (uint32_t from = first, to = first + 1; from < end; from = to++) {
-            if (!row_differs(image, from, unread[from]))
+            if (!row_differs(image, first, from, unread[from]))
                 continue;
-            while (to < end && row_differs(image, to, unread[to]))
+            while (to < end && row_differs(image, first, to, unread[to]))
                 to++;
-            if (mend && transfer(image, DEVICE_OP_WRITE, chunk, from, to, image->bytes))
+            if (mend && transfer(image, DEVICE_OP_WRITE, chunk, from, to, row_bytes(image, from)))
                 return wrong;
             wrong += to - from;
         }

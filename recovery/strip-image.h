@@ -32,7 +32,8 @@ struct strip_image {
     struct entry *entries; /* of the data rows, as they were when the restore began */
     uint8_t *states;       /* enum row_state, for every row */
     uint8_t *bytes;
-    uint8_t *spare; /* room for another chunk */
+    uint8_t *spare;   /* room for another chunk */
+    chunk_ref source; /* that the bytes were read from, or NO_CHUNK */
     bool source_was_wrong;
     bool short_of_memory; /* so the states prove nothing */
 };

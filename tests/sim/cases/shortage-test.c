@@ -89,7 +89,7 @@ static void a_move_that_finds_no_memory_for_parity_loses_nothing(void **state)
     world_destroy(world);
 }
 
-/* A restore's own buffer is larger than any that parity needs, so only the latter are refused. */
+/* A restore's own buffers come from the shared store, so only those of parity are refused. */
 static void a_rebuild_that_finds_no_memory_for_parity_loses_nothing(void **state)
 {
     const struct range data = {0, 256 * KIB};
