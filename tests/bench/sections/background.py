@@ -59,7 +59,8 @@ def run_job(bench, larder, name):
         if progress(larder.status()) == before:
             wait_until(lambda: progress(larder.status()) > before, f"the {name} to advance", 20)
             ended = time.time()
-    # Closing the request cancels a scrub or a drain, but a rebuild would spoil the next rest.
+    # The next rest must be one. Closing the request cancels a scrub once its container is done.
+    wait_until(lambda: not larder.status()["array"]["scrub"]["running"], "the scrub to end")
     larder.call("wait")
     return rested, began, ended
 

@@ -3,7 +3,10 @@
 Arrays of three SSDs with 1, 3 and 10 GiB in all are filled by reads. Hits on each are taken in turn
 with hits on the smallest. Memory is what is resident once the cache is full, with staging. The part
 for each block is the slope between the two larger arrays, which have the same chunk size and so the
-same staging; the fixed part is what is left. Start-up follows 32 MiB of flushed writes, and runs from
+same staging. It is taken after reads of 64 KiB, because those of 1 MiB leave 15 to 30 MiB of
+nbdkit's buffers behind, by chance. The fixed part is what is left after such reads and a scrub.
+
+Start-up follows 32 MiB of flushed writes, and runs from
 starting `larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9`
 with the run directory removed, which equals a power cut. On the smallest array, nbdkit alone is then
 killed ten times in a row, as an abort would end it, and `larder serve` brings it back.
@@ -18,14 +21,15 @@ from ._common import warm
 
 ORDER = 90
 FLASH_GIB = (1, 3, 10)
-HIT_BYTES_PER_GIB = 850 * MIB
+HIT_BYTES_PER_GIB = 700 * MIB  # leaves room for the copies of blocks that grow hot
+FILL_BYTES = "64k"
 STOPS = ("a clean stop", "kill -9", "a power cut")
 
 
 def fill(bench, flash_gib):
     larder = bench.serve(f"backend={bench.image(flash_gib * GIB)}", "destage=lazy",
                          *bench.array(3, flash_gib * GIB // 3 // MIB * MIB))
-    warm(larder, flash_gib * HIT_BYTES_PER_GIB)
+    warm(larder, flash_gib * HIT_BYTES_PER_GIB, bs=FILL_BYTES)
     return larder
 
 
@@ -56,8 +60,11 @@ def hits_in_turn(bench, larder, flash_gib, smallest):
 
 
 def measure_memory(larder, flash_gib):
-    fio(larder, rw="randread", bs="1m", offset=flash_gib * HIT_BYTES_PER_GIB)
-    return {"memory": larder.memory_bytes(), "cached": larder.status()["cached_bytes"]}
+    fio(larder, rw="randread", bs=FILL_BYTES, iodepth=4, offset=flash_gib * HIT_BYTES_PER_GIB)
+    row = {"memory": larder.memory_bytes(), "cached": larder.status()["cached_bytes"]}
+    fio(larder, rw="randread", bs="1m", iodepth=16, size=HIT_BYTES_PER_GIB)
+    larder.call("scrub")
+    return row | {"with buffers": larder.memory_bytes()}
 
 
 def measure_restarts(bench, larder):
@@ -69,8 +76,9 @@ def report(bench, rows):
     small, large = rows[FLASH_GIB[-2]], rows[FLASH_GIB[-1]]
     per_byte = (large["memory"] - small["memory"]) / (large["cached"] - small["cached"])
     bench.figure("Memory for each cached block", per_byte * BLOCK, "B", at_most=24, basis=COUNTED)
-    bench.figure("The fixed part of memory", (large["memory"] - per_byte * large["cached"]) / MIB,
-                 "MiB", at_most=128, basis=COUNTED)
+    bench.figure("The fixed part of memory",
+                 (large["with buffers"] - per_byte * large["cached"]) / MIB, "MiB", at_most=128,
+                 basis=COUNTED)
     for stop in STOPS:
         bench.figure(f"Start-up for each cached GiB, after {stop}",
                      large[stop] / (large["cached"] / GIB), "ms", at_most=50,
