@@ -6,7 +6,9 @@
 #include "redundancy/erasure.h"
 
 enum {
-    MAX_COLUMNS = MAX_STRIPS + MAX_PARITY
+    MAX_COLUMNS = MAX_STRIPS + MAX_PARITY,
+    /* Decoded at a time, so that the columns stay in the processor's cache. */
+    SLICE_ROWS = 64,
 };
 
 /* Reads the same rows from up to `limit` of the other chunks. Returns those that it got, and adds
@@ -56,21 +58,26 @@ int salvage_rows(struct array *array, const struct layout *layout, uint32_t stri
                  uint32_t first_row, uint32_t rows, uint8_t *out)
 {
     uint32_t columns = layout->strips + layout->parity;
+    size_t column_bytes = min_u32(rows, SLICE_ROWS) * BLOCK_BYTES;
     uint8_t *buffers[MAX_COLUMNS];
 
     if (!layout->parity)
         return -EIO;
-    SCRATCH_SCOPE(memory, rows * BLOCK_BYTES * columns);
+    SCRATCH_SCOPE(memory, columns * column_bytes);
     if (!memory.bytes)
         return -ENOMEM;
-    spread(memory.bytes, rows * BLOCK_BYTES, columns, buffers);
+    spread(memory.bytes, column_bytes, columns, buffers);
 
-    member_set silent = 0;
-    uint32_t got =
-        read_columns(array, layout, strip, first_row, rows, buffers, layout->strips, &silent);
-    if (__builtin_popcount(got) < layout->strips)
-        return -EIO;
-    erasure_decode(layout->strips, got, buffers, strip, out, rows * BLOCK_BYTES);
+    for (uint32_t done = 0; done < rows; done += SLICE_ROWS) {
+        uint32_t count = min_u32(rows - done, SLICE_ROWS);
+        member_set silent = 0;
+        uint32_t got = read_columns(array, layout, strip, first_row + done, count, buffers,
+                                    layout->strips, &silent);
+        if (__builtin_popcount(got) < layout->strips)
+            return -EIO;
+        erasure_decode(layout->strips, got, buffers, strip, out + done * BLOCK_BYTES,
+                       count * BLOCK_BYTES);
+    }
     return 0;
 }
 
