@@ -22,6 +22,9 @@
 #define LAST_BACKOFF_NS (5 * NS_PER_S)
 /* Beside busy clients, idle destage rests this many times as long as it has worked. */
 #define REST_FACTOR 30U
+#define SHORT_GROUP_BLOCKS 16U
+#define SHORT_GROUP_PAUSE_NS (200 * NS_PER_US)
+#define SLOW_GROUP_NS (2 * NS_PER_MS)
 
 int destager_take(struct volume *volume, const struct cancel *cancel)
 {
@@ -100,13 +103,46 @@ static void note_result(struct volume *volume, int err)
     destager->rest_until_ns = cache_now_ns(volume->cache) + destager->backoff_ns;
 }
 
+static bool is_drain(enum destage_pace pace)
+{
+    return pace == PACE_DRAIN || pace == PACE_AWAITED;
+}
+
 static struct group_limits group_limits(struct volume *volume, enum destage_pace pace)
 {
     if (!backend_is_idle(volume, cache_now_ns(volume->cache)))
-        return (struct group_limits){pace == PACE_DRAIN ? 4 : 2, 128};
+        return (struct group_limits){is_drain(pace) ? 4 : 2, 128};
     if (pace == PACE_IDLE && cache_is_busy(volume->cache))
         return (struct group_limits){8, 32};
     return (struct group_limits){32, MAX_LOAD_BLOCKS};
+}
+
+/* Not while requests wait for the drain, or the data is at risk. */
+static bool drain_gives_way(struct volume *volume)
+{
+    struct cache *cache = volume->cache;
+
+    return cache_is_busy(cache) && !throttle_applies(volume) && !volume->destager.candidates &&
+           !cache->cramped && !cache->limits.underprotected && cache->state == ARRAY_UP;
+}
+
+/* Before a fast backend, full groups would keep a processor and the SSDs from the hits. A slow one
+ * leaves room by itself and needs large requests, so there a full group follows the short one. */
+static int write_giving_way(struct volume *volume, struct batch *batch, struct group_limits limits)
+{
+    struct cache *cache = volume->cache;
+    uint64_t start_ns = cache_now_ns(cache);
+
+    int err =
+        write_back_group(volume, batch, (struct group_limits){limits.runs, SHORT_GROUP_BLOCKS});
+    if (err || batch->next == batch->count)
+        return err;
+    if (cache_now_ns(cache) >= start_ns + SLOW_GROUP_NS)
+        return write_back_group(volume, batch, limits);
+    cache_unlock(cache);
+    runtime_sleep(cache->runtime, SHORT_GROUP_PAUSE_NS);
+    cache_lock(cache);
+    return 0;
 }
 
 /* Returns the first error. */
@@ -118,14 +154,17 @@ static int write_groups(struct volume *volume, struct batch *batch, enum destage
     uint64_t end = batch->next + min_u64(throttle_dirty_limit(cache) / 32 + 1, TURN_BLOCKS);
     int err;
 
-    if (pace == PACE_DRAIN && !throttle_applies(volume))
+    if (is_drain(pace) && !throttle_applies(volume))
         end = batch->next + TURN_BLOCKS;
-    do
-        err = write_back_group(volume, batch, group_limits(volume, pace));
-    while (!err && batch->next < min_u64(batch->count, end) &&
-           cache_now_ns(cache) < start_ns + TURN_NS && !cache->interrupted &&
-           (pace != PACE_IDLE ||
-            (backend_is_idle(volume, cache_now_ns(cache)) && !cache_is_busy(cache))));
+    do {
+        struct group_limits limits = group_limits(volume, pace);
+        err = pace == PACE_DRAIN && drain_gives_way(volume)
+                  ? write_giving_way(volume, batch, limits)
+                  : write_back_group(volume, batch, limits);
+    } while (!err && batch->next < min_u64(batch->count, end) &&
+             cache_now_ns(cache) < start_ns + TURN_NS && !cache->interrupted &&
+             (pace != PACE_IDLE ||
+              (backend_is_idle(volume, cache_now_ns(cache)) && !cache_is_busy(cache))));
     return err;
 }
 

@@ -15,7 +15,8 @@ void destager_drop_batch(struct volume *volume);
 enum destage_pace {
     PACE_IDLE, /* stops as soon as a client needs the backend */
     PACE_URGENT,
-    PACE_DRAIN,
+    PACE_DRAIN,   /* takes short steps beside busy clients */
+    PACE_AWAITED, /* a drain that a client's request waits for */
 };
 
 /* For the destager: a fraction of a second's work. Returns -ENOENT if it found nothing to write,

@@ -12,13 +12,14 @@
 /* So many in a row mean a dead backend, not a few bad sectors. */
 #define MAX_FAILED_TURNS 4U
 
-static int drain_order(struct volume *volume, uint32_t place, const struct cancel *cancel)
+static int drain_order(struct volume *volume, uint32_t place, enum destage_pace pace,
+                       const struct cancel *cancel)
 {
     int err = 0;
     while (!err && order_has_before(volume->order, place)) {
         err = cache_check_cancel(volume->cache, cancel);
         if (!err)
-            err = destage_turn(volume, BATCH_ALL, PACE_DRAIN);
+            err = destage_turn(volume, BATCH_ALL, pace);
         if (err == -ENOENT)
             err = order_has_before(volume->order, place) ? -EBUSY : 0;
     }
@@ -67,7 +68,7 @@ int drain_dirty(struct volume *volume, bool accept_loss, const struct cancel *ca
     volume->destager.accepts_loss = accept_loss;
     if (volume->order) {
         order_close_epoch(volume->order);
-        err = drain_order(volume, order_tail(volume->order), cancel);
+        err = drain_order(volume, order_tail(volume->order), PACE_DRAIN, cancel);
     } else {
         err = drain_phases(volume, cancel);
     }
@@ -81,7 +82,7 @@ int drain_held(struct volume *volume, const struct cancel *cancel)
     int err = destager_take(volume, cancel);
     if (err)
         return err;
-    err = drain_order(volume, volume->hold_place, cancel);
+    err = drain_order(volume, volume->hold_place, PACE_DRAIN, cancel);
     destager_leave(volume);
     return err;
 }
@@ -96,7 +97,7 @@ int drain_closed_epochs(struct volume *volume)
         err = destager_take(volume, NULL);
         if (err)
             return err;
-        err = drain_order(volume, place, NULL);
+        err = drain_order(volume, place, PACE_AWAITED, NULL);
         destager_leave(volume);
     }
     /* After a power cut, an earlier epoch must not be written again over the change. */

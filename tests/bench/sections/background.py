@@ -2,10 +2,11 @@
 
 Five SSDs of 512 MiB hold 128 MiB of dirty data for a modelled disk, and fio reads it at random
 while it logs each request's latency. In turn, the server scrubs, rebuilds after losing an SSD, and
-drains. The 99th percentile during each is set against that of the rest just before it.
+drains. The 99th percentile during each is set against that of the rest just before it. Three SSDs
+are also drained to a backend in memory, which does nothing to hold the drain back.
 
 For parity, five SSDs hold clean data with `class3=parity:2`, and one fails. Writes to the others are
-made to hang, so that the rebuild cannot end the trial. fio then reads only blocks that have no copy
+made to hang, so that the rebuild cannot end the trial. fio then reads only ranges that have no copy
 left.
 """
 
@@ -20,6 +21,7 @@ from ._common import Script, slow_down, warm
 ORDER = 40
 DATA_BYTES = 128 * MIB
 PIECE_BYTES = 64 * KIB
+FAST_DESTAGE = "destage to a fast backend"
 
 
 def start_scrub(larder):
@@ -43,6 +45,7 @@ JOBS = {
     "rebuild": (start_rebuild, lambda status: sum(c["rebuilt_bytes"] for c in status["classes"])),
     "destage": (start_destage, lambda status: status["volumes"][0]["destaged_bytes"]),
 }
+JOBS[FAST_DESTAGE] = JOBS["destage"]
 
 
 def run_job(bench, larder, name):
@@ -71,19 +74,20 @@ def p99_us(samples, start, end):
     return statistics.quantiles(window, n=100)[98] / 1000
 
 
-def one_round(bench, depth):
+def one_round(bench, depth, jobs):
     """Gives {job: (99th percentile at rest, during it)}."""
-    backend = bench.image(DATA_BYTES)
-    larder = bench.serve(f"backend={backend}", *bench.array(5, 512 * MIB), "fault=true",
-                         "destage=lazy")
-    slow_down(larder)
+    fast = FAST_DESTAGE in jobs
+    ssds = bench.array(3, 1024 * MIB) if fast else bench.array(5, 512 * MIB)
+    larder = bench.serve(f"backend={bench.image(DATA_BYTES)}", *ssds, "fault=true", "destage=lazy")
+    if not fast:
+        slow_down(larder)
     fio(larder, rw="randwrite", bs=PIECE_BYTES, iodepth=4, size=DATA_BYTES, end_fsync=1)
 
     log = bench.folder() / "reads"
     with larder.only_hits(), Load(larder, 3600, rw="randread", iodepth=depth, size=DATA_BYTES,
                                   write_lat_log=log, log_unix_epoch=1) as load:
         wait_until(lambda: larder.volume()["read_hit_blocks"] > 1000, "fio to start")
-        times = {name: run_job(bench, larder, name) for name in JOBS}
+        times = {name: run_job(bench, larder, name) for name in jobs}
         load.stop()
 
     with open(f"{log}_lat.1.log", encoding="ascii") as lines:
@@ -93,21 +97,21 @@ def one_round(bench, depth):
             for name, (rested, began, ended) in times.items()}
 
 
-def latency(bench, depth):
+def latency(bench, depth, *jobs):
     rounds = []
     for _ in range(bench.rounds):
         with bench.scope():
-            rounds.append(one_round(bench, depth))
-    for name in JOBS:
+            rounds.append(one_round(bench, depth, jobs))
+    for name in jobs:
         at_rest, during = (statistics.median(side) for side in zip(*(r[name] for r in rounds)))
         bench.ratio(f"99th percentile of hits during {name}, depth {depth}, against rest", during,
                     at_rest, "µs", at_most=2)
 
 
-def pieces_in_parity(larder):
-    return [offset for offset in range(0, DATA_BYTES, PIECE_BYTES)
+def pieces_in_parity(larder, size_bytes):
+    return [offset for offset in range(0, DATA_BYTES, size_bytes)
             if larder.call("query", offset=offset,
-                           size_bytes=PIECE_BYTES)["range"]["reconstructible_bytes"] == PIECE_BYTES]
+                           size_bytes=size_bytes)["range"]["reconstructible_bytes"] == size_bytes]
 
 
 def lose_ssd_for_long(larder):
@@ -124,26 +128,27 @@ def lose_ssd_for_long(larder):
     on_survivors("hang on=write")
 
 
-def from_parity(bench):
+def from_parity(bench, name, size_bytes, depth):
     def serve():
         larder = bench.serve(f"backend={bench.image(DATA_BYTES, filled=True)}", "fault=true",
-                             *bench.array(5, 256 * MIB), "class3=parity:2", "ssd-timeout=600s")
+                             *bench.array(5, 512 * MIB), "class3=parity:2", "ssd-timeout=600s")
         warm(larder, DATA_BYTES)
         larder.call("wait")
         return larder
 
     healthy, degraded = serve(), serve()
     lose_ssd_for_long(degraded)
-    pieces = pieces_in_parity(degraded)
-    require(pieces, "no cached data depends on parity")
+    piece_bytes = max(size_bytes, PIECE_BYTES)
+    offsets = [piece + offset for piece in pieces_in_parity(degraded, piece_bytes)
+               for offset in range(0, piece_bytes, size_bytes)]
+    require(offsets, "no cached data depends on parity")
 
-    blocks = [piece + offset for piece in pieces for offset in range(0, PIECE_BYTES, BLOCK)]
     dice = random.Random(1)
-    reads = iter(lambda: ("read", dice.choice(blocks), BLOCK), None)
+    reads = iter(lambda: ("read", dice.choice(offsets), size_bytes), None)
     script = Script(bench, reads, bench.seconds(1))
 
     def reader(server):
-        return lambda: script.play(server, iodepth=16).iops
+        return lambda: script.play(server, iodepth=depth).iops
 
     before = degraded.status()["array"]["reconstructed_blocks"]
     with healthy.only_hits(), degraded.only_hits() as change:
@@ -151,11 +156,14 @@ def from_parity(bench):
     rebuilt = degraded.status()["array"]["reconstructed_blocks"] - before
     require(rebuilt >= 0.95 * change.volume["read_hit_blocks"],
             f"only {rebuilt} of {change.volume['read_hit_blocks']} hits came from parity")
-    bench.ratio("4 KiB hits rebuilt from parity, depth 16, against healthy hits", iops["degraded"],
-                iops["healthy"], "IOPS", at_least=0.5)
+    bench.ratio(f"{name} hits rebuilt from parity, depth {depth}, against healthy hits",
+                iops["degraded"], iops["healthy"], "IOPS", at_least=0.5)
 
 
 def run(bench):
     for depth in (1, 16):
-        latency(bench, depth)
-    from_parity(bench)
+        latency(bench, depth, "scrub", "rebuild", "destage")
+        latency(bench, depth, FAST_DESTAGE)
+    for load in (("4 KiB", BLOCK, 16), ("1 MiB", MIB, 4)):
+        with bench.scope():
+            from_parity(bench, *load)
