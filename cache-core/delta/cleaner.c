@@ -277,12 +277,14 @@ static bool work(struct delta *delta, bool idle, int *err)
 /* Needs the cleaner's turn. */
 static bool step(struct delta *delta, bool idle)
 {
+    bool was_logging = !ledger_is_abandoned(delta);
     int err = 0;
 
     if (delta->device.read_only || runtime_now_ns(delta->runtime) < delta->retry_ns ||
         raid_awaits_member(delta->raid, NULL) || !work(delta, idle, &err))
         return false;
-    if (!err)
+    /* Stale rows that have just lost their logs are unprotected, so this is no time to rest. */
+    if (!err || (was_logging && ledger_is_abandoned(delta)))
         return true;
 
     uint64_t now_ns = runtime_now_ns(delta->runtime);

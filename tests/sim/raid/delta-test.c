@@ -1,6 +1,7 @@
 /* Deferred parity: what it saves, when it is cleaned, and the failures of members and shelf. */
 #include <string.h>
 
+#include "cache-core/delta/ledger.h"
 #include "common/bytes.h"
 #include "common/checksum.h"
 #include "tests/sim/dice.h"
@@ -206,6 +207,25 @@ static void parity_is_made_current_when_the_shelf_is_gone_or_full(void **state)
     }
 }
 
+/* The shelf has room for the writes, but none for the deltas that the cleaner copies forward. */
+static void a_step_that_suspends_the_deltas_is_followed_by_cleaning_at_once(void **state)
+{
+    (void)state;
+    struct rig *rig = serve(usual_shape(5, 16));
+
+    change_blocks(rig, 100, 10);
+    for (int i = 0; i < 1000 && !ledger_is_abandoned(rig->delta); i++) {
+        change_blocks(rig, 0, 1);
+        rig->shelf.full = true;
+        while (delta_step(rig->delta, false))
+            continue;
+        rig->shelf.full = false;
+    }
+    assert_true(ledger_is_abandoned(rig->delta));
+    assert_int_equal(delta_status(rig->delta).stale_stripes, 0);
+    rig_destroy(rig);
+}
+
 static void endangered_deltas_are_cleaned_at_once(void **state)
 {
     (void)state;
@@ -369,6 +389,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(members_lost_under_stale_parity_cost_nothing),
         cmocka_unit_test(parity_is_brought_up_to_date_before_a_rebuild),
         cmocka_unit_test(parity_is_made_current_when_the_shelf_is_gone_or_full),
+        cmocka_unit_test(a_step_that_suspends_the_deltas_is_followed_by_cleaning_at_once),
         cmocka_unit_test(endangered_deltas_are_cleaned_at_once),
         cmocka_unit_test(a_member_lost_with_its_deltas_costs_only_the_stale_rows),
         cmocka_unit_test(a_lost_page_means_a_resync),
