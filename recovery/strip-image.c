@@ -10,6 +10,7 @@
 enum {
     BUSY_RUN_ROWS = 16,
     IDLE_RUN_ROWS = 256,
+    MAX_REREADS = 3,
     GAP_ROWS = 4, /* reading across a gap this short is cheaper than another request */
 };
 
@@ -146,6 +147,31 @@ static void check_run(struct strip_image *image, uint32_t first, uint32_t end, c
     }
 }
 
+/* Unused rows go into parity, and have no checksum, so two reads in a row must agree on them. */
+static void confirm_unused_rows(struct strip_image *image, uint32_t first, uint32_t end)
+{
+    while (first < end && image->states[first] != ROW_UNUSED)
+        first++;
+    while (first < end && image->states[end - 1] != ROW_UNUSED)
+        end--;
+    bool agreed = first == end || image->cache->dataless;
+
+    for (uint32_t reread = 0; !agreed && reread < MAX_REREADS; reread++) {
+        if (transfer(image, DEVICE_OP_READ, image->source, first, end, image->spare))
+            break;
+        agreed = true;
+        for (uint32_t row = first; row < end; row++) {
+            const uint8_t *found = image->spare + (row - first) * BLOCK_BYTES;
+            if (image->states[row] != ROW_UNUSED ||
+                memcmp(found, row_bytes(image, row), BLOCK_BYTES) == 0)
+                continue;
+            memcpy(row_bytes(image, row), found, BLOCK_BYTES);
+            agreed = false;
+        }
+    }
+    image->source_was_wrong |= !agreed;
+}
+
 /* An empty strip needs no summary, and has none if it was open at a crash. */
 static void mark_used_rows(struct strip_image *image)
 {
@@ -184,6 +210,8 @@ void strip_image_load(struct strip_image *image, member_set source)
             memset(unread + first, err != 0, end - first);
         }
         check_run(image, first, end, unread, source);
+        if (source && image->whole)
+            confirm_unused_rows(image, first, end);
         make_way(image, start_ns);
     }
 }

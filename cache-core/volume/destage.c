@@ -117,13 +117,13 @@ static struct group_limits group_limits(struct volume *volume, enum destage_pace
     return (struct group_limits){32, MAX_LOAD_BLOCKS};
 }
 
-/* Not while requests wait for the drain, or the data is at risk. */
+/* Not while requests wait for the drain, or an SSD is out. */
 static bool drain_gives_way(struct volume *volume)
 {
     struct cache *cache = volume->cache;
 
     return cache_is_busy(cache) && !throttle_applies(volume) && !volume->destager.candidates &&
-           !cache->cramped && !cache->limits.underprotected && cache->state == ARRAY_UP;
+           !cache->cramped && !cache->topology.out && cache->state == ARRAY_UP;
 }
 
 /* Before a fast backend, full groups would keep a processor and the SSDs from the hits. A slow one

@@ -49,7 +49,8 @@ JOBS[FAST_DESTAGE] = JOBS["destage"]
 
 
 def run_job(bench, larder, name):
-    """Gives the times at which the rest began, the job began, and it ended or had run enough."""
+    """Gives the times at which the rest began, the job began, and it ended or had run enough, and
+    how many MiB it did in a second."""
     start, progress = JOBS[name]
     before = progress(larder.status())
     rested = time.time()
@@ -62,10 +63,11 @@ def run_job(bench, larder, name):
         if progress(larder.status()) == before:
             wait_until(lambda: progress(larder.status()) > before, f"the {name} to advance", 20)
             ended = time.time()
+        mib_s = (progress(larder.status()) - before) / MIB / (ended - began)
     # The next rest must be one. Closing the request cancels a scrub once its container is done.
     wait_until(lambda: not larder.status()["array"]["scrub"]["running"], "the scrub to end")
     larder.call("wait")
-    return rested, began, ended
+    return rested, began, ended, mib_s
 
 
 def p99_us(samples, start, end):
@@ -75,7 +77,7 @@ def p99_us(samples, start, end):
 
 
 def one_round(bench, depth, jobs):
-    """Gives {job: (99th percentile at rest, during it)}."""
+    """Gives {job: (99th percentile at rest, during it, its MiB a second)}."""
     fast = FAST_DESTAGE in jobs
     ssds = bench.array(3, 1024 * MIB) if fast else bench.array(5, 512 * MIB)
     larder = bench.serve(f"backend={bench.image(DATA_BYTES)}", *ssds, "fault=true", "destage=lazy")
@@ -93,19 +95,22 @@ def one_round(bench, depth, jobs):
     with open(f"{log}_lat.1.log", encoding="ascii") as lines:
         samples = [(int(at) / 1000, int(latency))
                    for at, latency, _ in (line.split(",", 2) for line in lines)]
-    return {name: (p99_us(samples, rested, began), p99_us(samples, began, ended))
-            for name, (rested, began, ended) in times.items()}
+    return {name: (p99_us(samples, rested, began), p99_us(samples, began, ended), mib_s)
+            for name, (rested, began, ended, mib_s) in times.items()}
 
 
 def latency(bench, depth, *jobs):
+    """Gives each job's MiB a second."""
+    speeds = {}
     rounds = []
     for _ in range(bench.rounds):
         with bench.scope():
             rounds.append(one_round(bench, depth, jobs))
     for name in jobs:
-        at_rest, during = (statistics.median(side) for side in zip(*(r[name] for r in rounds)))
+        at_rest, during, speeds[name] = map(statistics.median, zip(*(r[name] for r in rounds)))
         bench.ratio(f"99th percentile of hits during {name}, depth {depth}, against rest", during,
                     at_rest, "µs", at_most=2)
+    return speeds
 
 
 def pieces_in_parity(larder, size_bytes):
@@ -161,9 +166,11 @@ def from_parity(bench, name, size_bytes, depth):
 
 
 def run(bench):
-    for depth in (1, 16):
-        latency(bench, depth, "scrub", "rebuild", "destage")
-        latency(bench, depth, FAST_DESTAGE)
+    speeds = [latency(bench, depth, "scrub", "rebuild", "destage") |
+              latency(bench, depth, FAST_DESTAGE) for depth in (1, 16)]
+    bench.table("What the jobs get done meanwhile, in MiB a second",
+                ["Job", "Beside depth 1", "Beside depth 16"],
+                [[name, *(speed[name] for speed in speeds)] for name in JOBS])
     for load in (("4 KiB", BLOCK, 16), ("1 MiB", MIB, 4)):
         with bench.scope():
             from_parity(bench, *load)

@@ -4,7 +4,8 @@ Arrays of three SSDs with 1, 3 and 10 GiB in all are filled by reads. Hits on ea
 with hits on the smallest. Memory is what is resident once the cache is full, with staging. The part
 for each block is the slope between the two larger arrays, which have the same chunk size and so the
 same staging. It is taken after reads of 64 KiB, because those of 1 MiB leave 15 to 30 MiB of
-nbdkit's buffers behind, by chance. The fixed part is what is left after such reads and a scrub.
+nbdkit's buffers behind, by chance. The fixed part, and the table, count those too, and the
+buffers of a scrub.
 
 Start-up follows 32 MiB of flushed writes, and runs from
 starting `larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9`
@@ -90,7 +91,7 @@ def report(bench, rows):
     bench.table("By size of the array",
                 ["Flash, GiB", "Cached, GiB", "Hits a second", "Memory, MiB",
                  *(f"Start-up after {stop}, ms" for stop in STOPS)],
-                [[size, row["cached"] / GIB, row["iops"], row["memory"] / MIB,
+                [[size, row["cached"] / GIB, row["iops"], row["with buffers"] / MIB,
                   *(row[stop] for stop in STOPS)] for size, row in rows.items()])
     bench.bars("Start-up", "ms", [f"{size} GiB of flash" for size in rows],
                {f"After {stop}": [row[stop] for row in rows.values()] for stop in STOPS})

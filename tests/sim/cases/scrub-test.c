@@ -1,9 +1,11 @@
-/* What a scrub reads and mends. */
+/* What a scrub, a rebuild and a read from parity ask of the SSDs, and what they mend. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "tests/sim/cases/hiding.h"
+#include "tests/sim/report.h"
 
 static uint32_t takes_left = UINT32_MAX;
 
@@ -35,21 +37,78 @@ static uint64_t bytes_read(struct world *world)
     return sum;
 }
 
+/* Where the disk has that block of the volume, or 0. */
+static uint64_t find_copy(struct world *world, uint32_t slot, uint64_t offset)
+{
+    const struct disk *disk = world->slots[slot].disk;
+    uint8_t bytes[BLOCK_BYTES];
+
+    assert_int_equal(
+        device_read(engine_volume_device(world->volumes->handle), bytes, BLOCK_BYTES, offset), 0);
+    const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, bytes, BLOCK_BYTES);
+    return found ? (uint64_t)(found - disk->bytes) : 0;
+}
+
 /* Returns whether the disk has a copy of that block of `guarded`. */
 static bool corrupt_copy(struct world *world, uint32_t slot, uint64_t block)
 {
-    struct disk *disk = world->slots[slot].disk;
-    uint8_t bytes[BLOCK_BYTES];
+    uint64_t offset = find_copy(world, slot, guarded.offset + block * BLOCK_BYTES);
 
-    assert_int_equal(device_read(engine_volume_device(world->volumes->handle), bytes, BLOCK_BYTES,
-                                 guarded.offset + block * BLOCK_BYTES),
-                     0);
-    const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, bytes, BLOCK_BYTES);
-    if (found) {
+    if (offset) {
         world->slots[slot].harmed = true;
-        disk_corrupt(disk, 1, (uint64_t)(found - disk->bytes));
+        disk_corrupt(world->slots[slot].disk, 1, offset);
     }
-    return found;
+    return offset;
+}
+
+/* One read of one byte gives a wrong bit, though the disk holds the right one. */
+static struct {
+    struct device_ops ops;
+    const struct device_ops *real;
+    uint64_t offset;
+    uint32_t reads_left;
+} misread;
+
+static int read_wrongly_once(struct device *device, void *buffer, uint64_t size_bytes,
+                             uint64_t offset)
+{
+    int err = misread.real->read(device, buffer, size_bytes, offset);
+
+    if (!err && misread.offset - offset < size_bytes && misread.reads_left && !--misread.reads_left)
+        ((uint8_t *)buffer)[misread.offset - offset] ^= 1;
+    return err;
+}
+
+/* Overwrites the first block of `guarded`, whose row will be misread. Returns that row's slot. */
+static uint32_t misread_a_dead_row(struct world *world, uint32_t which_read)
+{
+    uint32_t slot = 0;
+
+    while (!(misread.offset = find_copy(world, slot, guarded.offset)))
+        assert_true(++slot < world->shape.ssd_count);
+    write_and_flush(world->volumes, (struct range){guarded.offset, BLOCK_BYTES});
+
+    struct device *device = &world->slots[slot].disk->device;
+    misread.real = device->ops;
+    misread.ops = *device->ops;
+    misread.ops.read = read_wrongly_once;
+    misread.reads_left = which_read;
+    device->ops = &misread.ops;
+    return slot;
+}
+
+static struct world *serve_in_large_chunks(uint32_t ssd_count, struct protection protection,
+                                           struct range range)
+{
+    struct shape shape = lazy_shape(ssd_count);
+
+    for (uint32_t i = 0; i < ssd_count; i++)
+        shape.ssd_bytes[i] = 48 * MIB;
+    shape.chunk_bytes = MIB;
+    shape.journal_bytes = MIB;
+    shape.volumes[0].size_bytes = range.offset + range.size_bytes;
+    shape.options.classes[CLASS_DIRTY] = protection;
+    return serve_with_sealed(&shape, range);
 }
 
 static void each_copy_is_read_once(void **state)
@@ -85,6 +144,80 @@ static void whichever_copy_is_wrong_is_mended(void **state)
     }
 }
 
+/* Beside a busy client, a strip is read in many runs. */
+static void a_wrong_row_far_into_a_strip_is_mended(void **state)
+{
+    const struct range data = {guarded.offset, 200 * BLOCK_BYTES};
+
+    (void)state;
+    for (uint32_t wrong = 0; wrong < 2; wrong++) {
+        struct world *world = serve_in_large_chunks(2, (struct protection){2, 0}, data);
+
+        assert_true(corrupt_copy(world, wrong, 37));
+        assert_int_equal(scrub(world).repaired_blocks, 1);
+        lose_disk(world, 1 - wrong);
+        assert_int_equal(read_blocks(world->volumes, data), 0);
+        world_destroy(world);
+    }
+}
+
+static void a_scrub_that_misreads_a_dead_row_leaves_the_parity_alone(void **state)
+{
+    (void)state;
+    for (uint32_t which_read = 1; which_read <= 2; which_read++) {
+        struct world *world = serve_protected_by(5, (struct protection){1, 2});
+
+        misread_a_dead_row(world, which_read);
+        assert_int_equal(scrub(world).repaired_blocks, 0);
+        assert_int_equal(misread.reads_left, 0);
+        world_destroy(world);
+    }
+}
+
+static void a_rebuild_that_misreads_a_dead_row_makes_the_right_parity(void **state)
+{
+    (void)state;
+    for (uint32_t other = 1; other < 5; other++) {
+        struct world *world = serve_protected_by(5, (struct protection){1, 2});
+        uint32_t lost = (misread_a_dead_row(world, 1) + other) % 5;
+
+        take_out(world, lost);
+        assert_true(member_add(world));
+        assert_true(member_wait_whole(world));
+        assert_int_equal(misread.reads_left, 0);
+        assert_int_equal(scrub(world).repaired_blocks, 0);
+        world_destroy(world);
+    }
+}
+
+/* A slice that came out wrong would be made again block by block. */
+static void a_long_read_from_parity_takes_few_requests(void **state)
+{
+    const struct range data = {0, 600 * BLOCK_BYTES};
+    const uint64_t size_bytes = 150 * BLOCK_BYTES;
+    struct world *world = serve_in_large_chunks(4, (struct protection){1, 2}, data);
+    uint8_t *buffer = must_allocate(size_bytes);
+    uint64_t reads = 0;
+    uint32_t slot = 0;
+
+    (void)state;
+    while (!find_copy(world, slot, 0))
+        assert_true(++slot < 4);
+    lose_disk(world, slot);
+    write_and_flush(world->volumes, (struct range){data.size_bytes - BLOCK_BYTES, BLOCK_BYTES});
+
+    for (uint32_t i = 0; i < 4; i++)
+        reads -= world->slots[i].disk->reads;
+    assert_int_equal(
+        device_read(engine_volume_device(world->volumes->handle), buffer, size_bytes, 0), 0);
+    for (uint32_t i = 0; i < 4; i++)
+        reads += world->slots[i].disk->reads;
+    assert_int_equal(world->engine->cache->reconstructed_blocks, size_bytes / BLOCK_BYTES);
+    assert_in_range(reads, 2, 8);
+    free(buffer);
+    world_destroy(world);
+}
+
 static void a_container_that_finds_no_memory_is_scrubbed_later(void **state)
 {
     const uint32_t buffers = 3 + 2 + 2; /* the strips, the parity, and what they share */
@@ -108,6 +241,10 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_copy_is_read_once),
         cmocka_unit_test(whichever_copy_is_wrong_is_mended),
+        cmocka_unit_test(a_wrong_row_far_into_a_strip_is_mended),
+        cmocka_unit_test(a_scrub_that_misreads_a_dead_row_leaves_the_parity_alone),
+        cmocka_unit_test(a_rebuild_that_misreads_a_dead_row_makes_the_right_parity),
+        cmocka_unit_test(a_long_read_from_parity_takes_few_requests),
         cmocka_unit_test(a_container_that_finds_no_memory_is_scrubbed_later),
     };
 
