@@ -73,8 +73,11 @@ void engine_list_volumes(struct engine *engine,
                                        const struct volume_status *status),
                          void *context);
 
-/* The cached volume. FUA is a write and then a flush. Closing it does nothing. */
+/* The cached volume. Closing it does nothing. */
 struct device *engine_volume_device(struct volume *volume);
+/* Counts the times that the backend may have dropped clients' changes. FUA is a write and then a
+ * flush, and fails if this has moved meanwhile, as another flush may have taken the error. */
+uint32_t engine_volume_losses(const struct volume *volume);
 int engine_prefetch(struct volume *volume, uint64_t size_bytes, uint64_t offset);
 int engine_set_volume_options(struct volume *volume, const struct volume_options *options,
                               struct error *error);

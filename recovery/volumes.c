@@ -60,6 +60,11 @@ struct device *engine_volume_device(struct volume *volume)
     return &volume->device;
 }
 
+uint32_t engine_volume_losses(const struct volume *volume)
+{
+    return volume->backend.losses;
+}
+
 int engine_prefetch(struct volume *volume, uint64_t size_bytes, uint64_t offset)
 {
     return volume_fetch(volume, size_bytes, offset, false);

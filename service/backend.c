@@ -246,11 +246,12 @@ static int open_layer(struct server *server, struct served_volume *volume, struc
         .address_hash = stack->address_hash,
         .window_hash = stack->window_hash,
     };
-    if (volume->disk)
-        volume->back = (struct export){.device = volume->disk,
-                                       .gate = &server->back_gate,
-                                       .size_bytes = volume->disk->size_bytes,
-                                       .read_only = volume->disk->read_only};
+    if (volume->disk) {
+        volume->back.device = volume->disk;
+        volume->back.gate = &server->back_gate;
+        volume->back.size_bytes = volume->disk->size_bytes;
+        volume->back.read_only = volume->disk->read_only;
+    }
 
     struct device *beneath;
     being_opened = volume;

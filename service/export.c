@@ -10,7 +10,7 @@
 struct request {
     struct export *export;
     uint32_t shard;
-    uint32_t failures_aside; /* as it began */
+    uint32_t losses; /* as it began */
     uint64_t start_ns;
 };
 
@@ -32,9 +32,24 @@ static int nbd_errno(int err)
     }
 }
 
+void export_init(struct export *export)
+{
+    flush_watch_init(&export->flushes);
+}
+
+void export_destroy(struct export *export)
+{
+    flush_watch_destroy(&export->flushes);
+}
+
+static uint32_t count_losses(const struct export *export)
+{
+    return export->cached ? engine_volume_losses(export->cached) : export->losses;
+}
+
 static bool begin(struct request *request, struct export *export)
 {
-    *request = (struct request){export, current_shard(), export->failures_aside,
+    *request = (struct request){export, current_shard(), count_losses(export),
                                 runtime_now_ns(runtime_system())};
     if (gate_enter(export->gate, request->shard))
         return true;
@@ -70,22 +85,29 @@ static int end(const struct request *request, enum request_kind kind, uint32_t s
     return leave(request, err);
 }
 
-int export_flush_aside(struct export *export)
+/* Fails too if a flush beside it does, by which time that one has noted its loss. */
+static int flush_uncached(struct export *export, bool for_client)
 {
-    export->flushes_aside++;
-    export->flushes++;
-    uint32_t number = ++export->flushes_begun;
-    /* Another flush may have cleared the mark, and not have reached the device yet. */
-    bool had_unflushed = atomic_exchange(&export->has_unflushed, false) || export->flushes > 1;
+    struct flush_ticket ticket;
+
+    flush_watch_begin(&export->flushes, &ticket);
+    uint64_t changes = export->changes;
     int err = device_flush(export->device);
     if (err)
-        export->failures_aside++;
-    /* A later flush may have cleared the mark of a change that ended meanwhile. */
-    if (err && (had_unflushed || export->has_unflushed || export->flushes_begun != number))
+        export->losses++;
+    if (err && !for_client && export->changes != export->settled_changes)
         export->debt |= 1;
-    export->flushes--;
-    export->flushes_aside--;
+    flush_watch_end(&export->flushes, &ticket, err);
+
+    err = flush_watch_verdict(&export->flushes, &ticket);
+    if (!err || for_client)
+        export->settled_changes = changes;
     return err;
+}
+
+int export_flush_aside(struct export *export)
+{
+    return flush_uncached(export, false);
 }
 
 /* Every flush that overlaps the one that pays a debt fails with it. */
@@ -95,15 +117,7 @@ static int flush_for_client(struct export *export)
         return device_flush(export->device);
 
     uint32_t debt_before = export->debt;
-    export->flushes++;
-    export->flushes_begun++;
-    export->has_unflushed = false;
-    int err = device_flush(export->device);
-    export->flushes--;
-
-    /* One of those may have taken the error, and not have noted it yet. */
-    while (export->flushes_aside)
-        runtime_sleep(runtime_system(), NS_PER_MS);
+    int err = flush_uncached(export, true);
     uint32_t debt = export->debt;
     bool owed = debt % 2 || debt != debt_before;
     if (debt % 2)
@@ -111,17 +125,21 @@ static int flush_for_client(struct export *export)
     return !err && owed ? -EIO : err;
 }
 
-/* Follows a write, a trim or a zero that gave `err`. */
+/* Follows a write, a trim or a zero that gave `err`. A flush that has failed since it began may
+ * have met the loss of this very change. */
 static int finish_change(const struct request *request, bool fua, int err)
 {
     struct export *export = request->export;
 
-    if (!export->cached && !export->has_unflushed)
-        export->has_unflushed = true;
-    /* A flush that failed meanwhile saw no mark, but may have met the loss of this very change. */
-    if (!export->cached && export->failures_aside != request->failures_aside)
-        export->debt |= 1;
-    return err || !(fua || export->always_fua) ? err : flush_for_client(export);
+    if (!export->cached) {
+        export->changes++;
+        if (export->losses != request->losses)
+            export->debt |= 1;
+    }
+    if (err || !(fua || export->always_fua))
+        return err;
+    err = flush_for_client(export);
+    return !err && count_losses(export) != request->losses ? -EIO : err;
 }
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset)

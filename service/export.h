@@ -1,10 +1,12 @@
 /* An export is a volume as an NBD connection sees it: the whole of the server's request path.
  *
- * Requests return 0 or the positive errno that NBD should carry. They allocate nothing and take no
- * lock. An export stays valid until it is closed, even after the service has stopped.
+ * Requests return 0 or the positive errno that NBD should carry. They allocate nothing, and only
+ * a flush takes a lock. An export stays valid until it is closed, even after the service has
+ * stopped.
  */
 #pragma once
 
+#include "common/devices/flush-watch.h"
 #include "recovery/engine.h"
 #include "service/gate.h"
 
@@ -22,14 +24,18 @@ struct export
     bool read_only;
     _Atomic bool always_fua; /* set once nothing unflushed would outlive the process */
 
-    /* For export_flush_aside(), which only an export with no cache needs. */
-    _Atomic bool has_unflushed;
-    _Atomic uint32_t flushes;       /* that are running */
-    _Atomic uint32_t flushes_aside; /* those of them that are no client's */
-    _Atomic uint32_t flushes_begun;
-    _Atomic uint32_t failures_aside;
-    _Atomic uint32_t debt; /* odd from a loss that one of them met until a client's flush fails */
+    /* An export with no cache sees to it that a loss, which a device reports only once, reaches
+     * every client whose changes it may be. */
+    struct flush_watch flushes;
+    _Atomic uint64_t changes;
+    _Atomic uint64_t settled_changes; /* those whose flush has succeeded, or has told a client */
+    _Atomic uint32_t losses;          /* flushes that the device has failed */
+    _Atomic uint32_t debt; /* odd from a loss that no client has heard of until a flush fails */
 };
+
+/* For an export that is zero. The caller fills in the first group of fields. */
+void export_init(struct export *export);
+void export_destroy(struct export *export);
 
 int export_read(struct export *export, void *buffer, uint32_t size_bytes, uint64_t offset);
 int export_write(struct export *export, const void *buffer, uint32_t size_bytes, uint64_t offset,

@@ -15,6 +15,8 @@
 
 void served_volume_free(struct served_volume *volume)
 {
+    export_destroy(&volume->front);
+    export_destroy(&volume->back);
     meter_free(volume->front.meter);
     free(volume->backend_name);
     free(volume);
@@ -32,6 +34,8 @@ struct served_volume *served_volume_create(const struct server *server,
     struct served_volume *volume = calloc(1, sizeof(*volume));
     if (!volume)
         return NULL;
+    export_init(&volume->front);
+    export_init(&volume->back);
     memcpy(volume->name, settings->name, sizeof(volume->name));
     volume->backend_name = strdup(device_name_for_display(path).text);
     volume->front.meter = meter_create();

@@ -105,6 +105,12 @@ static void set_owed(struct volume *volume, bool owed)
     record_volume(volume->cache, &volume->record);
 }
 
+static void owe_an_error(struct volume *volume)
+{
+    if (!volume->record.owes_an_error)
+        set_owed(volume, true);
+}
+
 static void run_flush(struct volume *volume)
 {
     struct cache *cache = volume->cache;
@@ -127,8 +133,10 @@ static void run_flush(struct volume *volume)
     if (err) {
         backend->failures++;
         backend->drops += covers_news;
-        if (!region_set_is_empty(&volume->record.intents) && !volume->record.owes_an_error)
-            set_owed(volume, true);
+        if (!region_set_is_empty(&volume->record.intents)) {
+            backend->losses++;
+            owe_an_error(volume);
+        }
         backend_distrust_intents(volume);
     } else if (memcmp(&backend->touched, &volume->record.intents, sizeof(backend->touched)) != 0) {
         commit_make_room(cache);
@@ -169,6 +177,14 @@ int backend_flush_for_client(struct volume *volume)
     int err = backend_flush(volume, backend->failures);
     backend_leave(volume);
     return err;
+}
+
+void backend_note_overlap(struct volume *volume, uint32_t losses)
+{
+    if (volume->backend.losses == losses)
+        return;
+    LOCK_SCOPE(&volume->cache->mutex);
+    owe_an_error(volume);
 }
 
 void backend_excuse_loss(struct volume *volume)

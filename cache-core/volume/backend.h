@@ -24,6 +24,9 @@ int backend_flush_for_client(struct volume *volume);
 /* The last step of a client's flush, which began when `backend.loss_reports` was `reports`. Gives
  * -EIO if direct changes were lost: to the first flush that ends, and to all that overlap it. */
 int backend_report_loss(struct volume *volume, uint64_t reports);
+/* Not locked. The last step of a client's change, which began when `backend.losses` was `losses`.
+ * A loss since then may have been its own, and may have been reported before it was done. */
+void backend_note_overlap(struct volume *volume, uint32_t losses);
 /* No client is to be told of the changes that have been lost so far. */
 void backend_excuse_loss(struct volume *volume);
 /* Drops the clean blocks where the backend has unflushed changes. */

@@ -30,6 +30,12 @@ static int begin_change(struct volume *volume)
     return begin_request(volume);
 }
 
+static int end_change(struct volume *volume, uint32_t losses, int err)
+{
+    backend_note_overlap(volume, losses);
+    return err;
+}
+
 static int device_op_read(struct device *device, void *buffer, uint64_t size_bytes, uint64_t offset)
 {
     struct volume *volume = (struct volume *)device;
@@ -41,23 +47,26 @@ static int device_op_write(struct device *device, const void *buffer, uint64_t s
                            uint64_t offset)
 {
     struct volume *volume = (struct volume *)device;
+    uint32_t losses = volume->backend.losses;
     int err = begin_change(volume);
-    return err ? err : volume_write(volume, buffer, size_bytes, offset);
+    return err ? err : end_change(volume, losses, volume_write(volume, buffer, size_bytes, offset));
 }
 
 static int device_op_trim(struct device *device, uint64_t size_bytes, uint64_t offset)
 {
     struct volume *volume = (struct volume *)device;
+    uint32_t losses = volume->backend.losses;
     int err = begin_change(volume);
-    return err ? err : volume_trim(volume, size_bytes, offset);
+    return err ? err : end_change(volume, losses, volume_trim(volume, size_bytes, offset));
 }
 
 static int device_op_zero(struct device *device, uint64_t size_bytes, uint64_t offset,
                           uint32_t flags)
 {
     struct volume *volume = (struct volume *)device;
+    uint32_t losses = volume->backend.losses;
     int err = begin_change(volume);
-    return err ? err : volume_zero(volume, size_bytes, offset, flags);
+    return err ? err : end_change(volume, losses, volume_zero(volume, size_bytes, offset, flags));
 }
 
 static int device_op_flush(struct device *device)

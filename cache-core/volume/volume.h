@@ -60,9 +60,10 @@ struct backend_gate {
     uint64_t flushes_begun;
     uint64_t flushes_ended;
     int flush_result;
-    uint64_t failures;     /* of flushes, each of which may have lost writes */
-    uint64_t drops;        /* those that were the first to cover some direct change */
-    uint64_t loss_reports; /* to clients */
+    uint64_t failures;       /* of flushes, each of which may have lost writes */
+    uint64_t drops;          /* those that were the first to cover some direct change */
+    _Atomic uint32_t losses; /* those that came while direct changes were unflushed */
+    uint64_t loss_reports;   /* to clients */
     bool tidying;
     uint64_t changed_ns;
     uint64_t flushed_ns;

@@ -32,6 +32,20 @@ static bool has_changes_in_flight(const struct nbd_link *link)
     return false;
 }
 
+static bool has_other_flush_out(const struct nbd_link *link, const struct nbd_parcel *own)
+{
+    const struct nbd_parcel *parcel;
+
+    for (const struct flight *flight = TAILQ_FIRST(&link->flights); flight != link->unsent;
+         flight = TAILQ_NEXT(flight, entry))
+        if (flight->parcel != own && flight->parcel->command.verb == VERB_FLUSH)
+            return true;
+    LIST_FOREACH (parcel, &link->unanswered, unanswered)
+        if (parcel != own && parcel->command.verb == VERB_FLUSH)
+            return true;
+    return false;
+}
+
 static int server_fd(const struct nbd_link *link)
 {
     return link->gag.fitted ? link->gag.server_fd : nbd_aio_get_fd(link->handle);
@@ -102,14 +116,20 @@ void wire_drop(struct nbd_link *link, const char *news)
     link->drops++;
     link->server_is_leaving = false;
     link->changes_lost |= link->changes != link->flushed_changes;
-    link->flushed_changes = link->changes;
+    link->flushed_changes = link->covered_changes = link->changes;
     begin_outage(link, news);
 }
 
 void wire_check_host(struct nbd_link *link)
 {
-    if (wire_is_stalled(link) && nbd_host_is_silent(server_fd(link)))
-        wire_drop(link, "is out of reach; reconnecting");
+    if (!wire_is_stalled(link) || !nbd_host_is_silent(server_fd(link)))
+        return;
+    if (wire_has_unanswered_changes(link))
+        log_line(LOG_LEVEL_WARNING,
+                 "%s went out of reach with writes unanswered; if its server was hanging, restart "
+                 "it before the network is back, or they may land on newer ones",
+                 link->device->path);
+    wire_drop(link, "is out of reach; reconnecting");
 }
 
 /* The connection stays, because only a reply shows that a command is over: qemu-nbd and nbdkit can
@@ -147,7 +167,10 @@ static int on_reply(void *context, int *error)
     if (!*error && nbd_parcel_is_change(parcel))
         link->changes += link->export.can_flush || !link->export.can_fua;
     if (!*error && is_flush) {
-        link->flushed_changes = max_u64(link->flushed_changes, parcel->changes_before);
+        link->covered_changes = max_u64(link->covered_changes, parcel->changes_before);
+        /* The server may report their loss to the other flush alone. */
+        if (!has_other_flush_out(link, parcel))
+            link->flushed_changes = link->covered_changes;
         link->ever_flushed = true;
     }
     /* A server that says this waits for its clients to leave. */

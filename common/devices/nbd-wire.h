@@ -44,9 +44,10 @@ struct nbd_link {
     short polled_events; /* 0 while no one polls */
     bool server_is_leaving;
 
-    uint64_t changes; /* acknowledged writes, trims and zeros */
-    uint64_t flushed_changes;
-    bool ever_flushed; /* until then, an earlier process may have left changes unflushed */
+    uint64_t changes;         /* acknowledged writes, trims and zeros */
+    uint64_t covered_changes; /* by a flush that succeeded */
+    uint64_t flushed_changes; /* and by every flush beside it */
+    bool ever_flushed;        /* until then, an earlier process may have left changes unflushed */
     bool changes_lost;
 
     pthread_cond_t dialled;

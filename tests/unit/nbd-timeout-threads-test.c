@@ -6,11 +6,13 @@
 #include <signal.h>
 #include <spawn.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "common/log.h"
 #include "tests/support/nbd-server.h"
 
 /* The first command that comes to this waits for the file "go". */
@@ -18,6 +20,10 @@
 #define SCRIPTED "eval thread_model='echo parallel' get_size='echo 4M' "
 #define READ "head -c $3 disk"
 #define HOLDS_A_WRITE SCRIPTED "pread='" READ "' pwrite='cat >data.$$; " GATE "cp data.$$ disk'"
+/* The first flush is held, and fails. The others leave the file "flushed", and succeed. */
+#define LOSES_A_WRITE                                                                              \
+    SCRIPTED "pread='" READ                                                                        \
+             "' pwrite='cat >disk' flush='[ -e first ] && exec touch flushed; " GATE "exit 1'"
 
 enum {
     PATIENT_MS = 60000
@@ -106,14 +112,58 @@ static void a_read_that_is_never_answered_costs_only_the_connection(void **state
 static void a_loss_that_a_late_flush_reports_fails_the_next(void **state)
 {
     (void)state;
-    struct device *device = serve_and_open(SCRIPTED "pread='" READ "' pwrite='cat >disk' "
-                                                    "flush='[ -e first ] && exit; " GATE "exit 1'");
+    struct device *device = serve_and_open(LOSES_A_WRITE);
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
     time_out_at_the_gate(device, DEVICE_OP_FLUSH);
     device->timeout_ms = PATIENT_MS;
     make_sparse_file("go", 0);
     AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
     assert_int_equal(device_flush(device), -EIO);
+    assert_int_equal(device_flush(device), 0);
+    device_close(device);
+}
+
+/* Leaves one flush held at the gate, and a later one that the server has answered. */
+static struct device *flush_twice_at_once(struct background flushes[2])
+{
+    struct device *device = serve_and_open(LOSES_A_WRITE);
+
+    device->timeout_ms = PATIENT_MS;
+    assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
+    background_start(&flushes[0], device, DEVICE_OP_FLUSH);
+    AWAIT(!access("first", F_OK));
+    background_start(&flushes[1], device, DEVICE_OP_FLUSH);
+    AWAIT(!access("flushed", F_OK));
+    /* Takes longer than that reply. */
+    assert_true(holds_version(device, BLOCK_BYTES, 0, 1));
+    return device;
+}
+
+static void so_it_does_though_a_flush_beside_it_succeeded(void **state)
+{
+    struct background flushes[2];
+    (void)state;
+    struct device *device = flush_twice_at_once(flushes);
+    device->timeout_ms = 1;
+    assert_true(background_finish(&flushes[0]) < 0 && background_finish(&flushes[1]) < 0);
+
+    device->timeout_ms = PATIENT_MS;
+    make_sparse_file("go", 0);
+    AWAIT(holds_version(device, BLOCK_BYTES, 0, 1));
+    assert_int_equal(device_flush(device), -EIO);
+    device_close(device);
+}
+
+static void nor_does_that_success_count_if_the_connection_ends_first(void **state)
+{
+    struct background flushes[2];
+    (void)state;
+    struct device *device = flush_twice_at_once(flushes);
+    kill_server();
+    make_sparse_file("go", 0);
+    start_server(LOSES_A_WRITE);
+    assert_int_equal(background_finish(&flushes[0]), -EIO);
+    assert_int_equal(background_finish(&flushes[1]), -EIO);
     assert_int_equal(device_flush(device), 0);
     device_close(device);
 }
@@ -338,6 +388,14 @@ static bool set_loopback(short flags)
     return done;
 }
 
+static uint32_t warnings_of_late_writes;
+
+static void count_warning(enum log_level level, const char *event, const char *line)
+{
+    (void)level, (void)event;
+    warnings_of_late_writes += strstr(line, "out of reach with writes unanswered") != NULL;
+}
+
 /* Comes last, because the process stays in the network namespace that it makes. */
 static void a_write_that_never_left_is_not_delivered_when_the_network_is_back(void **state)
 {
@@ -349,11 +407,13 @@ static void a_write_that_never_left_is_not_delivered_when_the_network_is_back(vo
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 1), 0);
     assert_int_equal(device_flush(device), 0);
 
+    log_set_sink(count_warning);
     assert_true(set_loopback(0));
     device->timeout_ms = 500;
     assert_int_equal(write_version(device, BLOCK_BYTES, 0, 2), -ETIMEDOUT);
     /* A flush has nothing left to wait for once the connection is given up. */
     AWAIT((assert_int_equal(device_read(device, &byte, 1, 0), -ENOTCONN), !device_flush(device)));
+    assert_int_equal(warnings_of_late_writes, 1);
 
     device->timeout_ms = PATIENT_MS;
     assert_true(set_loopback(IFF_UP));
@@ -379,6 +439,8 @@ int main(void)
         cmocka_unit_test_setup_teardown(nothing_does_in_qemu_nbd, set_up_server, tear_down_qemu),
         WITH_SERVER(a_read_that_is_never_answered_costs_only_the_connection),
         WITH_SERVER(a_loss_that_a_late_flush_reports_fails_the_next),
+        WITH_SERVER(so_it_does_though_a_flush_beside_it_succeeded),
+        WITH_SERVER(nor_does_that_success_count_if_the_connection_ends_first),
         WITH_SERVER(a_server_that_is_restarted_with_a_write_unanswered_is_used_again),
         WITH_SERVER(a_second_device_does_not_overtake_the_first_even_after_its_close),
         WITH_SERVER(a_stalled_device_makes_way_where_one_client_is_allowed),

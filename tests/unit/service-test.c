@@ -285,10 +285,11 @@ static void a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss(void **stat
 {
     static const struct device_ops ops = {.flush = flush_overtaken};
     static struct gate gate;
-    struct export export = {.gate = &gate, .has_unflushed = true};
+    struct export export = {.gate = &gate, .changes = 1};
     struct overtaken_disk disk = {.device = {.ops = &ops}, .export = &export};
 
     (void)state;
+    export_init(&export);
     export.device = &disk.device;
     assert_int_equal(export_flush(&export), EIO);
     assert_int_equal(export_flush(&export), 0);
@@ -315,10 +316,38 @@ static void a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way(void **st
     struct overtaken_disk disk = {.device = {.ops = &ops, .size_bytes = 1}, .export = &export};
 
     (void)state;
+    export_init(&export);
     export.device = &disk.device;
     assert_int_equal(export_write(&export, "", 1, 0, false), 0);
     assert_int_equal(export_flush(&export), EIO);
     assert_int_equal(export_flush(&export), 0);
+}
+
+static int write_overtaken_by_client(struct device *device, const void *buffer, uint64_t size_bytes,
+                                     uint64_t offset)
+{
+    (void)buffer, (void)size_bytes, (void)offset;
+    assert_int_equal(export_flush(((struct overtaken_disk *)device)->export), EIO);
+    return 0;
+}
+
+static void so_it_does_if_another_client_was_told_of_that_loss(void **state)
+{
+    static const struct device_ops ops = {.write = write_overtaken_by_client,
+                                          .flush = flush_failing_once};
+    static struct gate gate;
+
+    (void)state;
+    for (int fua = 0; fua < 2; fua++) {
+        struct export export = {.gate = &gate};
+        struct overtaken_disk disk = {.device = {.ops = &ops, .size_bytes = 1}, .export = &export};
+
+        export_init(&export);
+        export.device = &disk.device;
+        assert_int_equal(export_write(&export, "", 1, 0, fua), fua ? EIO : 0);
+        assert_int_equal(export_flush(&export), fua ? 0 : EIO);
+        assert_int_equal(export_flush(&export), 0);
+    }
 }
 
 static int write_nothing(struct device *device, const void *buffer, uint64_t size_bytes,
@@ -355,6 +384,7 @@ static void a_write_with_fua_fails_if_a_slow_drain_meets_its_loss(void **state)
     pthread_t drain;
 
     (void)state;
+    export_init(&export);
     assert_int_equal(pthread_create(&drain, NULL, drain_aside, &export), 0);
     while (!disk.flushes)
         sched_yield();
@@ -380,6 +410,7 @@ int main(void)
         cmocka_unit_test(tags_that_make_no_sense_are_refused),
         cmocka_unit_test(a_flush_fails_if_a_drain_overtakes_it_and_meets_the_loss),
         cmocka_unit_test(a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way),
+        cmocka_unit_test(so_it_does_if_another_client_was_told_of_that_loss),
         cmocka_unit_test(a_write_with_fua_fails_if_a_slow_drain_meets_its_loss),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

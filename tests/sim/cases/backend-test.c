@@ -306,6 +306,37 @@ static void a_flush_beside_one_that_reports_a_loss_fails_too(void **state)
     world_destroy(world);
 }
 
+static void write_start(void *volume)
+{
+    write_blocks(volume, (struct range){start.offset, BLOCK_BYTES});
+}
+
+static void a_loss_that_is_reported_during_a_write_fails_that_write_s_flush_too(void **state)
+{
+    struct world *world = serve_and_stop(IDENTITY_SERIAL, false);
+    struct world_volume *volume = world->volumes;
+    struct disk *disk = volume->backend->disk;
+
+    (void)state;
+    volume->options.mode = MODE_WRITETHROUGH;
+    world_start(world);
+    disk->next_stall_ns = NS_PER_S;
+    scheduler_spawn(&world->workers, "writer", write_start, volume);
+    scheduler_sleep(500 * NS_PER_MS);
+    assert_int_equal(disk->next_stall_ns, 0);
+
+    uint32_t losses = engine_volume_losses(volume->handle);
+    disk->faults.flush_errors = 1;
+    expect_flush_to_fail(volume->handle);
+    disk->faults.flush_errors = 0;
+    assert_int_not_equal(engine_volume_losses(volume->handle), losses);
+    scheduler_join(&world->workers);
+
+    expect_flush_to_fail(volume->handle);
+    assert_int_equal(device_flush(engine_volume_device(volume->handle)), 0);
+    world_destroy(world);
+}
+
 static void tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal(void **state)
 {
     struct shape shape = lazy_shape(1);
@@ -359,6 +390,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_failed_flush_is_still_reported_once_after_a_kill),
         cmocka_unit_test(a_backend_that_fails_every_flush_costs_one_scan),
         cmocka_unit_test(a_flush_beside_one_that_reports_a_loss_fails_too),
+        cmocka_unit_test(a_loss_that_is_reported_during_a_write_fails_that_write_s_flush_too),
         cmocka_unit_test(tags_and_the_shelf_have_room_when_dirty_data_has_filled_the_journal),
         cmocka_unit_test(trimmed_data_is_never_destaged),
         cmocka_unit_test(sector_writes_and_flushes_never_wait_for_the_backend),
