@@ -99,6 +99,7 @@ void sync_describe(const struct raid *raid, struct raid_header *header)
 /* One writing of the headers. */
 struct round {
     uint64_t number;
+    bool may_tie;
     struct raid_header header;
     struct member_request requests[RAID_MAX_MEMBERS];
     size_t count;
@@ -111,6 +112,8 @@ static int begin_round(struct raid *raid, struct round *round, uint8_t *blocks)
         return -EIO;
 
     round->number = ++raid->headers_begun;
+    round->may_tie = !raid->outbid;
+    raid->outbid = false;
     round->count = 0;
     sync_describe(raid, &round->header);
     for (uint32_t i = 0; i < layout_regions(&raid->layout); i++) {
@@ -133,16 +136,15 @@ static int begin_round(struct raid *raid, struct round *round, uint8_t *blocks)
 static bool end_round(struct raid *raid, const struct round *round)
 {
     LOCK_SCOPE(&raid->mutex);
-    bool is_first = !raid->outbid;
 
-    raid->outbid = true;
+    raid->has_stored = raid->outbid = true;
     raid->floor_generation = ++raid->generation;
     for (size_t i = 0; i < round->count; i++)
         raid->members[round->requests[i].member].next_slot ^= 1;
 
-    /* A member that is absent now may hold the generation just written, from a round that a crash
-     * cut short. Only the next one is sure to be higher. */
-    if (is_first || raid->header_for_flushes > round->number)
+    /* A member that is absent now may hold the generation just written, from a round that failed
+     * or that a crash cut short. Only the next one is sure to be higher. */
+    if (round->may_tie || raid->header_for_flushes > round->number)
         return false;
 
     raid->header_stored = round->number;
@@ -160,7 +162,7 @@ static int store_in_turn(struct raid *raid)
         return -ENOMEM;
 
     /* An earlier process may have left the other slot unflushed, and a cut could then tear both. */
-    int err = raid->outbid ? 0 : flush_in_turn(raid);
+    int err = raid->has_stored ? 0 : flush_in_turn(raid);
     if (err)
         return err;
 

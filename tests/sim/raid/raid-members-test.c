@@ -1,9 +1,12 @@
 /* Which members the RAID believes, and which shapes it takes. */
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "common/bytes.h"
 #include "common/checksum.h"
+#include "redundancy/raid/members.h"
+#include "redundancy/raid/sync.h"
 #include "tests/sim/dice.h"
 #include "tests/sim/raid/cases.h"
 #include "tests/sim/report.h"
@@ -35,6 +38,41 @@ static void a_member_that_missed_writes_is_not_trusted(void **state)
     assert_int_equal(health_of(rig, 2), RAID_MEMBER_ONLINE);
     assert_parity_right(rig);
     rig_destroy(rig);
+}
+
+static uint64_t generation_of(struct rig *rig, uint32_t index)
+{
+    struct raid_header header;
+    uint32_t slot;
+
+    assert_int_equal(raid_header_read(&rig->disks[index]->device, &header, &slot, NULL), 0);
+    return header.generation;
+}
+
+/* Its header from the failed attempt calls it online, and would win a tie if it were listed first.
+ */
+static void nor_is_one_that_alone_got_a_header_which_then_failed(void **state)
+{
+    (void)state;
+    for (uint32_t stale = 0; stale < 5; stale++) {
+        struct rig *rig = serve(usual_shape(5, 0));
+
+        /* The first headers of a run have their own guard against this. */
+        assert_int_equal(sync_headers(rig->raid), 0);
+        for (uint32_t i = 0; i < rig->shape.members; i++)
+            rig->disks[i]->faults.full = i != stale;
+        assert_int_equal(sync_headers(rig->raid), -EIO);
+        for (uint32_t i = 0; i < rig->shape.members; i++)
+            rig->disks[i]->faults.full = false;
+
+        assert_true(members_drop(rig->raid, mask_of(stale), "cannot be read"));
+        assert_int_equal(sync_roster(rig->raid), 0);
+        assert_true(generation_of(rig, stale) < generation_of(rig, (stale + 1) % 5));
+        rig_crash(rig, CRASH_KILL);
+        rig_start(rig);
+        assert_int_equal(health_of(rig, stale), RAID_MEMBER_FAILED);
+        rig_destroy(rig);
+    }
 }
 
 static void a_member_restored_from_an_old_copy_is_not_trusted(void **state)
@@ -265,6 +303,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_member_that_missed_writes_is_not_trusted),
+        cmocka_unit_test(nor_is_one_that_alone_got_a_header_which_then_failed),
         cmocka_unit_test(a_member_restored_from_an_old_copy_is_not_trusted),
         cmocka_unit_test(headers_that_reached_only_one_member_are_brought_to_the_rest),
         cmocka_unit_test(one_damaged_header_is_outlived_and_two_cost_the_member),
