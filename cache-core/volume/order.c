@@ -5,6 +5,11 @@
 
 #include "common/sparse.h"
 
+enum {
+    SEGMENT_ITEMS = 256,
+    MAX_SEGMENTS = (1 << 30) / SEGMENT_ITEMS,
+};
+
 struct item {
     slot_t slot;
     uint32_t epoch;
@@ -13,8 +18,8 @@ struct item {
 
 struct order {
     uint32_t *places;
-    struct item *ring;
-    uint32_t capacity; /* a power of two */
+    struct item **segments; /* a ring, so that a long queue grows without being copied */
+    uint32_t capacity;      /* of segments; a power of two */
     uint32_t head;
     uint32_t tail;
     uint32_t epoch;
@@ -51,13 +56,20 @@ void order_free(struct order *order)
 {
     if (!order)
         return;
-    free(order->ring);
+    for (uint32_t i = 0; i < order->capacity; i++)
+        free(order->segments[i]);
+    free(order->segments);
     free(order);
+}
+
+static struct item **segment_at(const struct order *order, uint32_t place)
+{
+    return &order->segments[place / SEGMENT_ITEMS & (order->capacity - 1)];
 }
 
 static struct item *item_at(const struct order *order, uint32_t place)
 {
-    return &order->ring[place & (order->capacity - 1)];
+    return &(*segment_at(order, place))[place % SEGMENT_ITEMS];
 }
 
 static bool is_queued(const struct order *order, uint32_t place)
@@ -75,22 +87,34 @@ static struct item *find(const struct order *order, slot_t slot)
 
 static int grow(struct order *order)
 {
-    uint32_t capacity = max_u32(2 * order->capacity, 64);
-    struct item *ring = order->capacity >> 30 ? NULL : malloc(capacity * sizeof(*ring));
-    if (!ring)
+    struct order old = *order;
+    uint32_t capacity = max_u32(2 * old.capacity, 2);
+    struct item **segments = capacity > MAX_SEGMENTS ? NULL : calloc(capacity, sizeof(*segments));
+    if (!segments)
         return -ENOMEM;
 
-    for (uint32_t place = order->head; place != order->tail; place++)
-        ring[place & (capacity - 1)] = *item_at(order, place);
-    free(order->ring);
-    order->ring = ring;
+    order->segments = segments;
     order->capacity = capacity;
+    for (uint32_t i = 0; i < old.capacity; i++) {
+        uint32_t place = old.head + i * SEGMENT_ITEMS;
+        *segment_at(order, place) = *segment_at(&old, place);
+    }
+    free(old.segments);
     return 0;
+}
+
+static int add_segment(struct order *order)
+{
+    if ((!order->capacity || *segment_at(order, order->tail)) && grow(order))
+        return -ENOMEM;
+    struct item **segment = segment_at(order, order->tail);
+    *segment = malloc(SEGMENT_ITEMS * sizeof(struct item));
+    return *segment ? 0 : -ENOMEM;
 }
 
 int order_push(struct order *order, slot_t slot, uint64_t now_ns)
 {
-    if (order->tail - order->head == order->capacity && grow(order))
+    if (order->tail % SEGMENT_ITEMS == 0 && add_segment(order))
         return -ENOMEM;
     *item_at(order, order->tail) = (struct item){slot, order->epoch, (uint32_t)(now_ns / NS_PER_S)};
     order->places[slot] = order->tail++;
@@ -116,6 +140,10 @@ void order_remove(struct order *order, slot_t slot)
          order->head++) {
         if (order->open_place == order->head)
             order->open_place++;
+        if (order->head % SEGMENT_ITEMS == SEGMENT_ITEMS - 1) {
+            free(*segment_at(order, order->head));
+            *segment_at(order, order->head) = NULL;
+        }
     }
 }
 
