@@ -122,7 +122,7 @@ static bool step_locked(struct engine *engine, enum job job)
     case JOB_DESTAGE:
         return backend_step(engine);
     default:
-        return standby_spare_step(engine) || rebuild_step(engine);
+        return offline_sweep(cache) || standby_spare_step(engine) || rebuild_step(engine);
     }
 }
 

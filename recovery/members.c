@@ -53,6 +53,7 @@ static int finish_joining(struct engine *engine, uint32_t member, const struct d
         cache->geometry.flash_blocks = flash_blocks;
         index_grow(cache->index, flash_blocks);
     }
+    offline_sweep(cache);
     int err = cache->state == ARRAY_PASSING ? revive(engine, member) : snapshot_take(cache);
     if (!err && ((cache->topology.placeable | cache->topology.leaving) & member_bit(member)))
         return 0;
@@ -62,8 +63,10 @@ static int finish_joining(struct engine *engine, uint32_t member, const struct d
 
 int members_check_changeable(struct engine *engine, struct error *error)
 {
-    if (!offline_pass_through(engine->cache))
+    if (!offline_pass_through(engine->cache)) {
+        offline_sweep(engine->cache);
         return 0;
+    }
     return error_set(error, EIO,
                      "no SSD is left, and they hold dirty data or state-dir= cannot be written; "
                      "restart the server with them, or give the data up with "

@@ -56,6 +56,17 @@ static bool is_any(void *context, const struct entry *entry)
     return true;
 }
 
+/* The delta layer must never find its old pages or bases. Other blocks can only be missed. */
+static bool has_deltas(const struct cache *cache)
+{
+    LIST_EACH (link, &cache->volume_list) {
+        const struct volume *volume = CONTAINER_OF(link, struct volume, link);
+        if (volume->delta || volume->base_blocks || volume->shelved_blocks)
+            return true;
+    }
+    return false;
+}
+
 static int leave_array(struct cache *cache)
 {
     containers_mark_lost(cache);
@@ -76,9 +87,11 @@ static int leave_array(struct cache *cache)
         return -EIO;
 
     cache->admitting = false;
-    blocks_drop_if(cache, is_any, NULL);
+    if (has_deltas(cache))
+        blocks_drop_if(cache, is_any, NULL);
     staged_discard(cache);
     cache->state = ARRAY_PASSING;
+    cache_wake_job(cache, JOB_REPAIR);
     log_event(LOG_LEVEL_WARNING, "passing-through",
               "no SSD is left, so requests go straight to the backend; `larder add` a new one");
     return 0;
@@ -99,4 +112,21 @@ int offline_pass_through(struct cache *cache)
     cache->emptying = false;
     cache_announce_progress(cache);
     return err;
+}
+
+/* Another thread may finish its own sweep first, and start the array anew. */
+static bool is_left_over(void *context, const struct entry *entry)
+{
+    const struct cache *cache = context;
+
+    (void)entry;
+    return cache->state == ARRAY_PASSING;
+}
+
+bool offline_sweep(struct cache *cache)
+{
+    if (cache->state != ARRAY_PASSING || !cache->totals.cached)
+        return false;
+    blocks_drop_if(cache, is_left_over, cache);
+    return true;
 }
