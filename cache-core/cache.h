@@ -2,8 +2,9 @@
  *
  * Every change to what is cached happens under `mutex`, together with the journal record that
  * describes it, so any prefix of the journal is a state that the cache was really in. Read hits
- * never take it. Headers mark a function "locked" if its caller holds the mutex, and "may wait" if
- * it lets go of the mutex meanwhile, after which the caller must look at the state anew.
+ * take it only for a bad copy. Headers mark a function "locked" if its caller holds the mutex, and
+ * "may wait" if it lets go of the mutex meanwhile, after which the caller must look at the state
+ * anew.
  */
 #pragma once
 
@@ -80,6 +81,7 @@ struct cache {
     struct limits limits;
     struct totals totals;
     enum array_state state;
+    uint64_t next_dirty_number;
     bool emptying;       /* a thread is on the way from DOWN to PASSING */
     uint32_t scans;      /* while any runs over the slots, no block is moved */
     bool admitting;      /* the journal is ready for blocks */

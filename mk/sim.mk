@@ -26,6 +26,7 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 
 $(BUILD)/tests/sim/backend-test: SIM_LIBS += -Wl,--wrap=blocks_drop_if
 $(BUILD)/tests/sim/lost-test: SIM_LIBS += -Wl,--wrap=codec_spoil
+$(BUILD)/tests/sim/scale-test: SIM_LIBS += -Wl,--wrap=index_get
 $(BUILD)/tests/sim/scrub-test: SIM_LIBS += -Wl,--wrap=scratch_take_shared
 $(BUILD)/tests/sim/shortage-test: SIM_LIBS += -Wl,--wrap=order_push,--wrap=scratch_take
 

@@ -45,7 +45,7 @@ struct protection engine_reduce_protection(struct protection wanted, uint32_t ss
 
 /* Does a bounded piece of a job. Returns false if it should rest: nothing is due just now. */
 bool engine_step(struct engine *engine, enum job job);
-/* Starts threads that call engine_step() until engine_stop(). */
+/* Starts threads that take such steps until engine_stop(). */
 int engine_start_threads(struct engine *engine, struct error *error);
 
 /* Volumes */

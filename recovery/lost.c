@@ -93,7 +93,7 @@ bool lost_depends_on(struct cache *cache, uint32_t member)
 static bool is_lost_data(void *context, const struct entry *entry)
 {
     const struct volume *volume = context;
-    return (entry->flags & ENTRY_LOST) && entry->key == volume_key(volume, key_block(entry->key));
+    return (entry->flags & ENTRY_LOST) && volume_is_data_key(volume, entry->key);
 }
 
 /* Gives each lost block's number, with its mask below it. */

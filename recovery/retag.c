@@ -16,7 +16,7 @@
 static void follow_flags(void *context, const struct entry *entry)
 {
     struct volume *volume = context;
-    if (entry->key != volume_key(volume, key_block(entry->key)))
+    if (!volume_is_data_key(volume, entry->key))
         return;
 
     const struct tag *tag = tags_on(volume->cache, entry->key);
@@ -82,7 +82,7 @@ static enum placement choose_misplaced(void *context, const struct entry *entry)
     const struct volume *volume = context;
     const struct cache *cache = volume->cache;
 
-    if (entry->key != volume_key(volume, key_block(entry->key)) || (entry->flags & ENTRY_LOST) ||
+    if (!volume_is_data_key(volume, entry->key) || (entry->flags & ENTRY_LOST) ||
         tags_class_of(cache, entry->key) ==
             stream_kinds[slot_container(cache, entry->slot)->stream].tagged_class)
         return PLACE_NOWHERE;

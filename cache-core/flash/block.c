@@ -18,8 +18,17 @@ static void count_in_container(struct cache *cache, const struct entry *entry, i
         container->lost = (uint16_t)(container->lost + sign);
     if (entry->flags & ENTRY_PINNED)
         container->pinned = (uint16_t)(container->pinned + sign);
-    if ((entry->flags & ENTRY_DIRTY) && key_space(entry->key) == SPACE_DATA)
-        container->dirty_volumes |= UINT64_C(1) << key_volume(entry->key) % 64;
+}
+
+/* Tells the volume's destager where to look. */
+static void note_dirty(struct cache *cache, struct volume *volume, slot_t slot)
+{
+    struct container *container = slot_container(cache, slot);
+
+    container->dirty_volumes |= container_volume_bit(volume->record.id);
+    if (container->dirty_link.next)
+        volume->destager.search_from =
+            min_u64(volume->destager.search_from, container->dirty_number);
 }
 
 static void count(struct cache *cache, const struct entry *entry, int sign)
@@ -35,6 +44,8 @@ static void count(struct cache *cache, const struct entry *entry, int sign)
         return;
     }
     region->cached += (uint32_t)step;
+    if (sign > 0 && (entry->flags & ENTRY_DIRTY))
+        note_dirty(cache, volume, entry->slot);
     if (key_space(entry->key) == SPACE_BASE)
         volume->base_blocks += step;
     if (key_space(entry->key) == SPACE_DATA && (entry->flags & ENTRY_LIVE)) {
@@ -61,6 +72,7 @@ static void follow_container(struct cache *cache, struct container *container)
 {
     if (container->dirty && !container->dirty_link.next) {
         list_append(containers_dirty(cache), &container->dirty_link);
+        container->dirty_number = cache->next_dirty_number++;
     } else if (!container->dirty && container->dirty_link.next) {
         list_remove(&container->dirty_link);
         container->dirty_volumes = 0;

@@ -48,6 +48,7 @@ struct container {
     uint64_t sealed_round;
     uint64_t dirty_volumes; /* a bit for each volume, modulo 64, that may have dirty blocks here */
     struct list dirty_link; /* the containers with dirty blocks, oldest first */
+    uint64_t dirty_number;  /* rises along that list */
     container_id_t next_changed;
     uint32_t strips[MAX_STRIPS];
     _Atomic uint32_t reads; /* decays */
@@ -83,6 +84,11 @@ container_id_t container_id(const struct cache *cache, const struct container *c
 uint32_t containers_end(const struct cache *cache);
 uint32_t strips_end(const struct cache *cache);
 struct list *containers_dirty(const struct cache *cache);
+
+static inline uint64_t container_volume_bit(uint32_t volume_id)
+{
+    return UINT64_C(1) << volume_id % 64;
+}
 
 static inline uint32_t slot_strip(const struct cache *cache, slot_t slot)
 {

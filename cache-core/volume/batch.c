@@ -30,34 +30,56 @@ static bool add_item(struct batch *batch, struct batch_item item)
 static bool is_in_scope(const struct volume *volume, enum batch_scope scope,
                         const struct entry *entry)
 {
-    if (!is_destageable(entry) || entry->key != volume_key(volume, key_block(entry->key)))
-        return false;
     if (scope == BATCH_OWED)
         return ((entry->flags & ENTRY_PHASE) != 0) != volume->phase;
     return scope != BATCH_SETTLED || stream_is_durable(volume->cache, entry->slot);
 }
 
-static void gather_oldest(const struct volume *volume, enum batch_scope scope, struct batch *batch,
+/* Returns whether the container has blocks for this volume to destage, in the scope or not. */
+static bool gather_from(const struct volume *volume, enum batch_scope scope, struct batch *batch,
+                        struct container *container)
+{
+    const struct cache *cache = volume->cache;
+    bool found = false;
+
+    container->dirty_volumes = 0;
+    for (uint32_t strip = 0; strip < container->layout->strips; strip++) {
+        for (uint32_t row = 0; row < cache->geometry.data_rows; row++) {
+            struct entry entry =
+                index_get(cache->index, make_slot(cache, container->strips[strip], row));
+            if (!is_destageable(&entry) || key_space(entry.key) != SPACE_DATA)
+                continue;
+            container->dirty_volumes |= container_volume_bit(key_volume(entry.key));
+            if (key_volume(entry.key) != volume->record.id)
+                continue;
+            found = true;
+            if (is_in_scope(volume, scope, &entry))
+                add_item(batch, (struct batch_item){.block = key_block(entry.key)});
+        }
+    }
+    return found;
+}
+
+/* Containers stay on the list for other volumes' sake, and must not be searched again and again. */
+static void gather_oldest(struct volume *volume, enum batch_scope scope, struct batch *batch,
                           uint32_t goal)
 {
     const struct cache *cache = volume->cache;
     uint64_t scanned = 0;
+    bool found = false;
 
     LIST_EACH (link, containers_dirty(cache)) {
-        const struct container *container = CONTAINER_OF(link, struct container, dirty_link);
-        if (!(container->dirty_volumes >> volume->record.id % 64 & 1) ||
-            container->dirty == container->lost)
+        struct container *container = CONTAINER_OF(link, struct container, dirty_link);
+        if (container->dirty_number < volume->destager.search_from)
             continue;
-        for (uint32_t strip = 0; strip < container->layout->strips; strip++) {
-            for (uint32_t row = 0; row < cache->geometry.data_rows; row++) {
-                struct entry entry =
-                    index_get(cache->index, make_slot(cache, container->strips[strip], row));
-                if (is_in_scope(volume, scope, &entry))
-                    add_item(batch, (struct batch_item){.block = key_block(entry.key)});
-            }
+        if ((container->dirty_volumes & container_volume_bit(volume->record.id)) &&
+            container->dirty != container->lost) {
+            found |= gather_from(volume, scope, batch, container);
+            scanned += batch->count ? container_slots(cache, container) : 0;
         }
-        scanned += container_slots(cache, container);
-        if (batch->count >= goal || (batch->count && scanned >= MAX_SCANNED_SLOTS))
+        if (!found)
+            volume->destager.search_from = container->dirty_number + 1;
+        if (batch->count >= goal || scanned >= MAX_SCANNED_SLOTS)
             return;
     }
 }

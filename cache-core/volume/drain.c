@@ -118,8 +118,7 @@ static int enqueue_dirty(struct volume *volume)
             if (!container->dirty || i >= container_slots(cache, container))
                 break;
             struct entry entry = index_get(cache->index, container_slot(cache, container, i));
-            if (!(entry.flags & ENTRY_DIRTY) ||
-                entry.key != volume_key(volume, key_block(entry.key)))
+            if (!(entry.flags & ENTRY_DIRTY) || !volume_is_data_key(volume, entry.key))
                 continue;
             if (order_push(volume->order, entry.slot, cache_now_ns(cache)))
                 return -ENOMEM;

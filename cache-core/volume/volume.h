@@ -74,11 +74,12 @@ struct backend_gate {
 };
 
 struct destager {
-    bool busy;           /* one thread at a time has the role */
-    uint32_t candidates; /* wait for the role, and go before background work */
-    bool pressed;        /* by a limit, so that it does not wait for the backend to be idle */
-    bool failing;        /* the backend refuses */
-    bool stuck;          /* it found nothing that it could write */
+    uint64_t search_from; /* no container of a lower `dirty_number` has a block to destage */
+    bool busy;            /* one thread at a time has the role */
+    uint32_t candidates;  /* wait for the role, and go before background work */
+    bool pressed;         /* by a limit, so that it does not wait for the backend to be idle */
+    bool failing;         /* the backend refuses */
+    bool stuck;           /* it found nothing that it could write */
     bool accepts_loss;
     uint64_t marked_round; /* has the last clean marks */
     struct batch *batch;
@@ -158,6 +159,11 @@ void volume_let_go(struct volume *volume);
 static inline block_key_t volume_key(const struct volume *volume, uint64_t block)
 {
     return make_key(volume->record.id, SPACE_DATA, block);
+}
+
+static inline bool volume_is_data_key(const struct volume *volume, block_key_t key)
+{
+    return key == volume_key(volume, key_block(key));
 }
 
 static inline uint64_t volume_dirty_blocks(const struct volume *volume)
