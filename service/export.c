@@ -49,12 +49,14 @@ static uint32_t count_losses(const struct export *export)
 
 static bool begin(struct request *request, struct export *export)
 {
-    *request = (struct request){export, current_shard(), count_losses(export),
-                                runtime_now_ns(runtime_system())};
-    if (gate_enter(export->gate, request->shard))
-        return true;
-    gate_turn_away(export->gate);
-    return false;
+    *request = (struct request){
+        .export = export, .shard = current_shard(), .start_ns = runtime_now_ns(runtime_system())};
+    if (!gate_enter(export->gate, request->shard)) {
+        gate_turn_away(export->gate);
+        return false;
+    }
+    request->losses = count_losses(export);
+    return true;
 }
 
 static int leave(const struct request *request, int err)

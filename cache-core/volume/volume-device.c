@@ -32,7 +32,8 @@ static int begin_change(struct volume *volume)
 
 static int end_change(struct volume *volume, uint32_t losses, int err)
 {
-    backend_note_overlap(volume, losses);
+    if (!err)
+        backend_note_overlap(volume, losses);
     return err;
 }
 

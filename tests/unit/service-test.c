@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -394,6 +395,18 @@ static void a_write_with_fua_fails_if_a_slow_drain_meets_its_loss(void **state)
     assert_int_equal(export_flush(&export), 0);
 }
 
+static void a_request_after_the_stop_does_not_touch_the_freed_volume(void **state)
+{
+    static struct gate gate;
+    void *gone = mmap(NULL, MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    struct export export = {.device = gone, .cached = gone, .gate = &gate};
+
+    (void)state;
+    gate_close(&gate, false);
+    assert_int_equal(export_write(&export, "", 1, 0, true), ESHUTDOWN);
+    assert_int_equal(munmap(gone, MIB), 0);
+}
+
 #define IN_FOLDER(test) cmocka_unit_test_setup_teardown(test, make_folder, remove_folder)
 
 int main(void)
@@ -412,6 +425,7 @@ int main(void)
         cmocka_unit_test(a_flush_fails_if_a_drain_met_the_loss_of_a_write_under_way),
         cmocka_unit_test(so_it_does_if_another_client_was_told_of_that_loss),
         cmocka_unit_test(a_write_with_fua_fails_if_a_slow_drain_meets_its_loss),
+        cmocka_unit_test(a_request_after_the_stop_does_not_touch_the_freed_volume),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
