@@ -136,6 +136,7 @@ static void adopt(struct raid *raid, const struct raid_header *header)
     raid->stamp = header->stamp;
     raid->mark = header->mark;
     raid->generation = header->generation;
+    raid->rival_generation = header->generation + 1;
     raid->floor_generation = header->floor_generation;
     raid->journal.epoch = header->journal_epoch;
 
@@ -215,8 +216,12 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
     if (err)
         return err;
     raid->absent_may_return = may_any_return(raid, newest);
-    if (!raid->absent_may_return && is_any_behind(survey))
-        require_header_urgently(raid);
+    if (is_any_behind(survey)) {
+        /* All get this generation before any gets the next, so that none is ever two ahead. */
+        raid->generation--;
+        if (!raid->absent_may_return)
+            require_header_urgently(raid);
+    }
     return check_enough(raid, error);
 }
 

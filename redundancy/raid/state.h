@@ -80,8 +80,8 @@ struct raid {
     /* Header writes are numbered from 1 in each run. */
     uint64_t generation;
     uint64_t floor_generation;
-    bool has_stored; /* this run has written a generation to all the members in use */
-    bool outbid;     /* and has not left a later one on only some of them */
+    uint64_t rival_generation; /* the highest that any member may hold, even an absent one */
+    bool has_stored;           /* this run has written a generation to all the members in use */
     uint64_t headers_begun;
     uint64_t header_stored;
     uint64_t header_for_writes;  /* must be stored before anything is written */

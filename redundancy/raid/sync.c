@@ -99,7 +99,7 @@ void sync_describe(const struct raid *raid, struct raid_header *header)
 /* One writing of the headers. */
 struct round {
     uint64_t number;
-    bool may_tie;
+    bool outbids;
     struct raid_header header;
     struct member_request requests[RAID_MAX_MEMBERS];
     size_t count;
@@ -112,10 +112,10 @@ static int begin_round(struct raid *raid, struct round *round, uint8_t *blocks)
         return -EIO;
 
     round->number = ++raid->headers_begun;
-    round->may_tie = !raid->outbid;
-    raid->outbid = false;
     round->count = 0;
     sync_describe(raid, &round->header);
+    round->outbids = round->header.generation > raid->rival_generation;
+    raid->rival_generation = max_u64(raid->rival_generation, round->header.generation);
     for (uint32_t i = 0; i < layout_regions(&raid->layout); i++) {
         struct region *region = &raid->regions[i];
         region->stored_intent = min_u32(region->stored_intent, region->intent);
@@ -137,14 +137,14 @@ static bool end_round(struct raid *raid, const struct round *round)
 {
     LOCK_SCOPE(&raid->mutex);
 
-    raid->has_stored = raid->outbid = true;
+    raid->has_stored = true;
     raid->floor_generation = ++raid->generation;
     for (size_t i = 0; i < round->count; i++)
         raid->members[round->requests[i].member].next_slot ^= 1;
 
     /* A member that is absent now may hold the generation just written, from a round that failed
-     * or that a crash cut short. Only the next one is sure to be higher. */
-    if (round->may_tie || raid->header_for_flushes > round->number)
+     * or that a crash cut short. Only a later one is sure to be higher. */
+    if (!round->outbids || raid->header_for_flushes > round->number)
         return false;
 
     raid->header_stored = round->number;

@@ -75,6 +75,68 @@ static void nor_is_one_that_alone_got_a_header_which_then_failed(void **state)
     }
 }
 
+/* A run whose headers reach one member, and of which nothing lands on the others. */
+static void run_and_reach_only(struct rig *rig, uint32_t reached)
+{
+    uint8_t *copies[RAID_MAX_MEMBERS];
+
+    for (uint32_t i = 0; i < rig->shape.members; i++) {
+        copies[i] = copy_of(rig->disks[i]);
+        rig->disks[i]->faults.full = i != reached;
+    }
+    assert_int_equal(rig_open(rig, false, NULL), 0);
+    assert_int_equal(sync_headers(rig->raid), -EIO);
+    rig_crash(rig, CRASH_KILL);
+    for (uint32_t i = 0; i < rig->shape.members; i++) {
+        if (i != reached)
+            memcpy(rig->disks[i]->bytes, copies[i], rig->disks[i]->device.size_bytes);
+        rig->disks[i]->faults.full = false;
+        free(copies[i]);
+    }
+}
+
+static void assert_outbid_by_a_run_without_it(struct rig *rig, uint32_t stale)
+{
+    lose_member(rig, stale);
+    rig_start(rig);
+    assert_int_equal(sync_headers(rig->raid), 0);
+    rig_crash(rig, CRASH_KILL);
+    rig->disks[stale]->faults.down = false;
+    assert_true(generation_of(rig, stale) < generation_of(rig, (stale + 1) % rig->shape.members));
+    rig_start(rig);
+    assert_int_equal(health_of(rig, stale), RAID_MEMBER_FAILED);
+    rig_destroy(rig);
+}
+
+static void nor_is_one_that_got_the_headers_of_many_runs_alone(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+
+    (void)state;
+    assert_int_equal(rig_stop(rig), 0);
+    for (int run = 0; run < 6; run++)
+        run_and_reach_only(rig, 0);
+    assert_outbid_by_a_run_without_it(rig, 0);
+}
+
+static void nor_is_one_that_got_ahead_while_another_was_behind_and_away(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+
+    (void)state;
+    assert_int_equal(sync_headers(rig->raid), 0);
+    uint8_t *behind = copy_of(rig->disks[4]);
+    assert_int_equal(sync_headers(rig->raid), 0);
+    rig_crash(rig, CRASH_KILL);
+    memcpy(rig->disks[4]->bytes, behind, rig->disks[4]->device.size_bytes);
+    free(behind);
+
+    lose_member(rig, 4);
+    run_and_reach_only(rig, 0);
+    rig->disks[4]->faults.down = false;
+    assert_outbid_by_a_run_without_it(rig, 0);
+}
+
 static void a_member_restored_from_an_old_copy_is_not_trusted(void **state)
 {
     (void)state;
@@ -304,6 +366,8 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_member_that_missed_writes_is_not_trusted),
         cmocka_unit_test(nor_is_one_that_alone_got_a_header_which_then_failed),
+        cmocka_unit_test(nor_is_one_that_got_the_headers_of_many_runs_alone),
+        cmocka_unit_test(nor_is_one_that_got_ahead_while_another_was_behind_and_away),
         cmocka_unit_test(a_member_restored_from_an_old_copy_is_not_trusted),
         cmocka_unit_test(headers_that_reached_only_one_member_are_brought_to_the_rest),
         cmocka_unit_test(one_damaged_header_is_outlived_and_two_cost_the_member),
