@@ -25,6 +25,7 @@ test-sim: test-sim-raid
 test-sim-raid: $(SIMULATE_RAID) $(RAID_CASES)
 	@$(IN_BUILD) scripts/run-unit-tests 1 $(RAID_CASES)
 	@$(IN_BUILD) $(SIMULATE_RAID) 1 $(if $(SANITIZE),20,150)
+	@$(IN_BUILD) $(SIMULATE_RAID) 143570 1
 
 $(BUILD)/fuzz/raid: $(filter %.o,$(RAID_RIG))
 $(BUILD)/fuzz/raid: FUZZ_LIBS = $(SIM_LIBS) -Wl,--wrap=checksum_bytes,--wrap=checksum_block

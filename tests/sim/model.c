@@ -290,6 +290,14 @@ void model_drop_unflushed(struct model *model)
     }
 }
 
+void model_strand_unflushed(struct model *model)
+{
+    for (uint32_t i = 0; i < model->undecided_count; i++) {
+        EACH_VERSION (version, model, model->cells[model->undecided[i]].live)
+            version->replaced = NEVER;
+    }
+}
+
 /* Checks */
 
 static void print_history(const struct model *model, const struct cell *cell)

@@ -59,3 +59,5 @@ void model_kill(struct model *model);
 void model_cut_power(struct model *model);
 /* The backend dropped unflushed writes. They may read as old until a flush has said so. */
 void model_drop_unflushed(struct model *model);
+/* A flush has said that they are out of its reach. A power cut may drop them even after others. */
+void model_strand_unflushed(struct model *model);

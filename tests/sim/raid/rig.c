@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "redundancy/raid/state.h"
 #include "tests/sim/dice.h"
 #include "tests/sim/report.h"
 #include "tests/sim/scheduler.h"
@@ -301,8 +302,11 @@ int rig_flush(struct rig *rig)
 
     scheduler_watch("a flush");
     int err = finish(rig, "flush", (struct range){0}, device_flush(rig->device));
-    if (!rig->host.dead)
-        model_end_flush(rig->model, began, !err);
+    if (rig->host.dead)
+        return err;
+    if (err && rig->raid->absent_may_return && rig->raid->doubted_absent)
+        model_strand_unflushed(rig->model);
+    model_end_flush(rig->model, began, !err);
     return err;
 }
 
