@@ -135,7 +135,9 @@ static void adopt(struct raid *raid, const struct raid_header *header)
     raid->salt = header->salt;
     raid->stamp = header->stamp;
     raid->mark = header->mark;
-    raid->generation = header->generation;
+    /* Some member may lack this generation, or have it only in its cache. It is written again
+     * before the next, so that none is ever two ahead. */
+    raid->generation = minus_u64(header->generation, 1);
     raid->rival_generation = header->generation + 1;
     raid->floor_generation = header->floor_generation;
     raid->journal.epoch = header->journal_epoch;
@@ -183,6 +185,19 @@ static bool may_any_return(const struct raid *raid, const struct raid_header *ne
     return false;
 }
 
+/* One generation can be written twice, with other contents. */
+static bool say_the_same(const struct raid_header *a, const struct raid_header *b)
+{
+    struct raid_header as_a = *b;
+    uint8_t blocks[2][BLOCK_BYTES];
+
+    as_a.index = a->index;
+    as_a.disk_id = a->disk_id;
+    raid_header_encode(a, blocks[0]);
+    raid_header_encode(&as_a, blocks[1]);
+    return memcmp(blocks[0], blocks[1], BLOCK_BYTES) == 0;
+}
+
 /* A crash may have left the newest header on some members only. Without those, the next start would
  * find the older intents, and distrust parity that this run calls sound. */
 static bool is_any_behind(const struct survey *survey)
@@ -192,8 +207,7 @@ static bool is_any_behind(const struct survey *survey)
 
     for (uint32_t i = 0; i < survey->count; i++) {
         const struct candidate *candidate = &survey->candidates[i];
-        any_behind |=
-            candidate->header.generation < newest->generation && !find_fault(candidate, newest);
+        any_behind |= !find_fault(candidate, newest) && !say_the_same(&candidate->header, newest);
     }
     return any_behind;
 }
@@ -216,12 +230,8 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
     if (err)
         return err;
     raid->absent_may_return = may_any_return(raid, newest);
-    if (is_any_behind(survey)) {
-        /* All get this generation before any gets the next, so that none is ever two ahead. */
-        raid->generation--;
-        if (!raid->absent_may_return)
-            require_header_urgently(raid);
-    }
+    if (!raid->absent_may_return && is_any_behind(survey))
+        require_header_urgently(raid);
     return check_enough(raid, error);
 }
 

@@ -137,6 +137,52 @@ static void nor_is_one_that_got_ahead_while_another_was_behind_and_away(void **s
     assert_outbid_by_a_run_without_it(rig, 0);
 }
 
+/* As when a flush has failed, and dropped the header from the caches of the others. */
+static void nor_is_one_that_got_ahead_of_a_header_which_was_then_dropped(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+    uint8_t *copies[5];
+
+    (void)state;
+    assert_int_equal(sync_headers(rig->raid), 0);
+    for (uint32_t i = 0; i < 5; i++)
+        copies[i] = copy_of(rig->disks[i]);
+    assert_int_equal(sync_headers(rig->raid), 0);
+    rig_crash(rig, CRASH_KILL);
+
+    run_and_reach_only(rig, 0);
+    for (uint32_t i = 0; i < 5; i++) {
+        if (i)
+            memcpy(rig->disks[i]->bytes, copies[i], rig->disks[i]->device.size_bytes);
+        free(copies[i]);
+    }
+    assert_outbid_by_a_run_without_it(rig, 0);
+}
+
+/* Whichever wins the tie, a later start without that member must not find an intent raised. */
+static void headers_of_one_generation_that_differ_are_written_again(void **state)
+{
+    (void)state;
+    for (uint32_t raised = 0; raised < 5; raised++) {
+        struct rig *rig = serve(usual_shape(5, 0));
+        struct disk *disk = rig->disks[raised];
+        struct raid_header header;
+        uint32_t slot;
+
+        assert_int_equal(rig_stop(rig), 0);
+        assert_int_equal(raid_header_read(&disk->device, &header, &slot, NULL), 0);
+        header.intents[0] = INTENT_UNLOGGED;
+        raid_header_encode(&header, disk->bytes + slot * HEADER_SLOT_SPACING_BYTES);
+
+        rig_start(rig);
+        rig_settle(rig);
+        assert_int_equal(rig_stop(rig), 0);
+        assert_int_equal(raid_header_read(&disk->device, &header, &slot, NULL), 0);
+        assert_int_equal(header.intents[0], INTENT_NONE);
+        rig_destroy(rig);
+    }
+}
+
 static void a_member_restored_from_an_old_copy_is_not_trusted(void **state)
 {
     (void)state;
@@ -368,6 +414,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(nor_is_one_that_alone_got_a_header_which_then_failed),
         cmocka_unit_test(nor_is_one_that_got_the_headers_of_many_runs_alone),
         cmocka_unit_test(nor_is_one_that_got_ahead_while_another_was_behind_and_away),
+        cmocka_unit_test(nor_is_one_that_got_ahead_of_a_header_which_was_then_dropped),
+        cmocka_unit_test(headers_of_one_generation_that_differ_are_written_again),
         cmocka_unit_test(a_member_restored_from_an_old_copy_is_not_trusted),
         cmocka_unit_test(headers_that_reached_only_one_member_are_brought_to_the_rest),
         cmocka_unit_test(one_damaged_header_is_outlived_and_two_cost_the_member),

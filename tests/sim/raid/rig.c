@@ -296,6 +296,15 @@ int rig_change(struct rig *rig, struct range range)
     return err;
 }
 
+static bool has_stranded_writes(const struct rig *rig)
+{
+    for (uint32_t i = 0; i < rig->shape.members; i++) {
+        if (rig->disks[i]->faults.down && rig->disks[i]->unflushed_count)
+            return rig->raid->absent_may_return;
+    }
+    return false;
+}
+
 int rig_flush(struct rig *rig)
 {
     moment_t began = model_now(rig->model);
@@ -304,7 +313,7 @@ int rig_flush(struct rig *rig)
     int err = finish(rig, "flush", (struct range){0}, device_flush(rig->device));
     if (rig->host.dead)
         return err;
-    if (err && rig->raid->absent_may_return && rig->raid->doubted_absent)
+    if (err && has_stranded_writes(rig))
         model_strand_unflushed(rig->model);
     model_end_flush(rig->model, began, !err);
     return err;
