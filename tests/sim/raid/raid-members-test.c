@@ -78,16 +78,16 @@ static void nor_is_one_that_alone_got_a_header_which_then_failed(void **state)
 /* A run whose headers reach one member, and of which nothing lands on the others. */
 static void run_and_reach_only(struct rig *rig, uint32_t reached)
 {
-    uint8_t *copies[RAID_MAX_MEMBERS];
+    uint8_t *copies[5];
 
-    for (uint32_t i = 0; i < rig->shape.members; i++) {
+    for (uint32_t i = 0; i < COUNT_OF(copies); i++) {
         copies[i] = copy_of(rig->disks[i]);
         rig->disks[i]->faults.full = i != reached;
     }
     assert_int_equal(rig_open(rig, false, NULL), 0);
     assert_int_equal(sync_headers(rig->raid), -EIO);
     rig_crash(rig, CRASH_KILL);
-    for (uint32_t i = 0; i < rig->shape.members; i++) {
+    for (uint32_t i = 0; i < COUNT_OF(copies); i++) {
         if (i != reached)
             memcpy(rig->disks[i]->bytes, copies[i], rig->disks[i]->device.size_bytes);
         rig->disks[i]->faults.full = false;
