@@ -41,6 +41,8 @@ BUILD = Path(os.environ.get("LARDER_BUILD", REPO / "build")).resolve()
 LARDER = BUILD / "larder"
 PLUGIN = BUILD / "nbdkit-larder-plugin.so"
 SANITIZED = bool(os.environ.get("LARDER_VARIANT"))
+# The search for leaks takes longer than a format, whose own tests make it.
+SET_UP_ENV = {"ASAN_OPTIONS": os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0"}
 
 # Only a failing test ever waits this long.
 PATIENCE_S = 120
@@ -353,13 +355,13 @@ class Site:
     def array(self, count=3, size=16 * MIB, *options, prefix="ssd"):
         """Formats ssd0, ssd1, ... and gives their paths."""
         paths = [self.disk(f"{prefix}{i}", size) for i in range(count)]
-        self.larder("format", *options, *paths)
+        self.larder("format", *options, *paths, env=SET_UP_ENV)
         return paths
 
     def raid(self, level=5, count=4, size=8 * MIB, *options, prefix="member"):
         """Formats member0, member1, ... and gives their paths."""
         paths = [self.disk(f"{prefix}{i}", size) for i in range(count)]
-        self.larder("format-raid", "--level", level, *options, *paths)
+        self.larder("format-raid", "--level", level, *options, *paths, env=SET_UP_ENV)
         return paths
 
     def cached(self, model, ssds=3, ssd_size=16 * MIB):
