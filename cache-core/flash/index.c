@@ -12,7 +12,7 @@ enum {
     /* Neighbouring blocks get neighbouring buckets, so a long request misses the CPU's cache less.
      */
     GROUP_BLOCKS = 16,
-    SLOTS_PER_BUCKET = 3,
+    SLOTS_PER_BUCKET = 4,
 };
 
 /* Links hold a slot plus one, so that fresh memory is an empty table. */
