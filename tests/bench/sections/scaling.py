@@ -1,11 +1,12 @@
 """Memory, start-up and idling
 
 Arrays of three SSDs with 1, 3 and 10 GiB in all are filled by reads. Hits on each are taken in turn
-with hits on the smallest. Memory is what is resident once the cache is full, with staging. The part
-for each block is the slope between the two larger arrays, which have the same chunk size and so the
-same staging. It is taken after reads of 64 KiB, because those of 1 MiB leave 15 to 30 MiB of
-nbdkit's buffers behind, by chance. The fixed part, and the table, count those too, and the
-buffers of a scrub.
+with hits on the smallest. Memory is what is resident once the cache is full of cold blocks, with
+staging. The part for each block is the slope between the two larger arrays, which have the same chunk
+size and so the same staging. It is taken after reads of 64 KiB, because those of 1 MiB leave 15 to
+30 MiB of nbdkit's buffers behind, by chance. The fixed part, and the table, count those too, and the
+buffers of a scrub. Copies of hot or dirty blocks lower the total, but raise the part for each block,
+as the hash table and the sieve are sized by the flash.
 
 Start-up follows 32 MiB of flushed writes, and runs from
 starting `larder serve` to its first NBD answer: after SIGTERM, after `kill -9`, and after `kill -9`
@@ -98,17 +99,20 @@ def report(bench, rows):
 
 
 def run(bench):
-    smallest = fill(bench, FLASH_GIB[0])
     rows = {size: {} for size in FLASH_GIB}
-    for size in FLASH_GIB[1:]:
+    for size in FLASH_GIB:
         with bench.scope():
             larder = fill(bench, size)
-            rows[size] = hits_in_turn(bench, larder, size, smallest) | measure_memory(larder, size)
+            rows[size] = measure_memory(larder, size)
             if size == FLASH_GIB[-1]:
                 rows[size]["idle"] = larder.idle_cpu_percent(bench.seconds(4))
             rows[size] |= measure_restarts(bench, larder)
-    rows[FLASH_GIB[0]] = ({"iops": rows[FLASH_GIB[-1]]["smallest"]} |
-                          measure_memory(smallest, FLASH_GIB[0]) | measure_restarts(bench, smallest))
+
+    smallest = fill(bench, FLASH_GIB[0])
+    for size in FLASH_GIB[1:]:
+        with bench.scope():
+            rows[size] |= hits_in_turn(bench, fill(bench, size), size, smallest)
+    rows[FLASH_GIB[0]]["iops"] = rows[FLASH_GIB[-1]]["smallest"]
     report(bench, rows)
     bench.figure("The longest outage in a run of crashes of nbdkit, with 1 GiB of flash",
                  1000 * max(smallest.crash() for _ in range(10)), "ms", at_most=1000)
