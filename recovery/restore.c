@@ -83,6 +83,8 @@ static int draft_once(struct restore *restore)
 
 static int draft_layout(struct restore *restore)
 {
+    struct room_search search = {.chunks = restore->old->strips, .may_evict = true};
+
     for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
         cache_refresh(restore->cache);
         if (restore->cache->state != ARRAY_UP)
@@ -90,7 +92,7 @@ static int draft_layout(struct restore *restore)
         int err = draft_once(restore);
         if (err != -ENOSPC)
             return err ? -ENOSPC : 0;
-        if (reclaim_make_room(restore->cache, restore->old->strips, true))
+        if (reclaim_make_room(restore->cache, &search))
             break;
     }
     return -ENOSPC;

@@ -192,6 +192,9 @@ static uint32_t attempt_cost(struct cache *cache, const struct append *append, i
 static int append_block(struct cache *cache, const struct append *append,
                         const struct new_block *block)
 {
+    struct room_search search = {.chunks = 1,
+                                 .may_evict = !append->reclaiming && !append->only_if_room};
+
     for (uint32_t attempt = 0; attempt < MAX_ATTEMPTS;) {
         struct entry old;
         struct entry entry;
@@ -209,9 +212,7 @@ static int append_block(struct cache *cache, const struct append *append,
         int lack = place(cache, append, block, &entry, &old);
         if (lack != -EAGAIN && lack != -ENOSPC)
             return lack ? -ENOSPC : 0;
-        int err = lack == -EAGAIN
-                      ? commit_next(cache)
-                      : reclaim_make_room(cache, 1, !append->reclaiming && !append->only_if_room);
+        int err = lack == -EAGAIN ? commit_next(cache) : reclaim_make_room(cache, &search);
         if (err)
             return err;
         attempt += attempt_cost(cache, append, lack);

@@ -204,18 +204,21 @@ bool reclaim_awaits_reads(struct cache *cache)
     return round && round <= commit_durable_round(cache);
 }
 
-/* On a very small array, the open containers may hold all that could be freed. */
-static int seal_idle_streams(struct cache *cache)
+/* On a very small array, the open containers may hold all that could be freed. Once is enough:
+ * after that they hold what reclaim has copied out of them, which would only go round and round. */
+static int seal_idle_streams(struct cache *cache, struct room_search *search)
 {
     bool sealed = false;
-    for (enum stream stream = 0; stream < STREAM_COUNT; stream++) {
+
+    for (enum stream stream = 0; stream < STREAM_COUNT && !search->has_sealed; stream++) {
         commit_make_room(cache);
         sealed |= stream_seal(cache, stream);
     }
+    search->has_sealed |= sealed;
     return sealed || streams_hold_sealed(cache) ? commit_all(cache) : -ENOSPC;
 }
 
-int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict)
+int reclaim_make_room(struct cache *cache, struct room_search *search)
 {
     struct reclaimer *reclaimer = cache->reclaimer;
     uint64_t free_chunks = chunks_free(cache->array, cache->topology.placeable);
@@ -224,11 +227,11 @@ int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict)
     uint64_t round = containers_collect(cache);
     if (chunks_free(cache->array, cache->topology.placeable) > free_chunks)
         return 0;
-    if (!may_evict)
+    if (!search->may_evict)
         return round ? await_retirees(cache, round) : -ENOSPC;
 
     /* Evicting up to the low mark first lets one round free several chunks. */
-    member_set short_members = find_short_members(cache, chunks - 1);
+    member_set short_members = find_short_members(cache, search->chunks - 1);
     if (short_members && !reclaimer->running) {
         reclaimer->short_members = short_members;
         if (!reclaim_one(reclaimer))
@@ -238,7 +241,7 @@ int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict)
     if (round)
         return await_retirees(cache, round);
     if (!reclaimer->running)
-        return short_members ? seal_idle_streams(cache) : -ENOSPC;
+        return short_members ? seal_idle_streams(cache, search) : -ENOSPC;
     cache_await_progress(cache, 10 * NS_PER_MS);
     return 0;
 }

@@ -8,9 +8,16 @@
 struct reclaimer *reclaimer_create(struct cache *cache);
 struct policy_host *reclaimer_host(struct reclaimer *reclaimer);
 
-/* For one who needs up to `chunks` on a member, and found too few: does something about it. Returns
- * 0 if it is worth trying again, and otherwise -ENOSPC or -ENODEV. */
-int reclaim_make_room(struct cache *cache, uint32_t chunks, bool may_evict);
+/* One need for chunks, kept from attempt to attempt. */
+struct room_search {
+    uint32_t chunks; /* the most that it takes on a member */
+    bool may_evict;
+    bool has_sealed; /* the open containers */
+};
+
+/* For one who found too few chunks: does something about it. Returns 0 if it is worth trying again,
+ * and otherwise -ENOSPC or -ENODEV. */
+int reclaim_make_room(struct cache *cache, struct room_search *search);
 
 /* Keeps some chunks free on every member. Returns false if there was nothing to do. */
 bool reclaim_step(struct cache *cache);
