@@ -28,13 +28,10 @@ static void read_hits(void *argument)
     }
 }
 
-static struct shape large_shape(uint32_t ssd_count)
+static struct shape drain_shape(uint32_t ssd_count)
 {
-    struct shape shape = lazy_shape(ssd_count);
+    struct shape shape = large_shape(ssd_count, 32 * MIB);
 
-    for (uint32_t i = 0; i < ssd_count; i++)
-        shape.ssd_bytes[i] = 32 * MIB;
-    shape.journal_bytes = 2 * MIB;
     shape.volumes[0].size_bytes = data.size_bytes + MIB;
     return shape;
 }
@@ -84,7 +81,7 @@ static void drain(struct world_volume *volume)
 
 static void beside_hits_a_fast_backend_is_drained_in_short_steps(void **state)
 {
-    struct outcome outcome = run(serve_dirty(large_shape(2), FAST_NS), drain, true);
+    struct outcome outcome = run(serve_dirty(drain_shape(2), FAST_NS), drain, true);
 
     (void)state;
     assert_int_equal(outcome.writes, SHORT_STEPS);
@@ -94,20 +91,20 @@ static void beside_hits_a_fast_backend_is_drained_in_short_steps(void **state)
 static void without_clients_a_drain_takes_full_steps(void **state)
 {
     (void)state;
-    assert_in_range(run(serve_dirty(large_shape(2), FAST_NS), drain, false).writes, 1, FEW_STEPS);
+    assert_in_range(run(serve_dirty(drain_shape(2), FAST_NS), drain, false).writes, 1, FEW_STEPS);
 }
 
 static void a_slow_backend_gets_large_writes_beside_hits_too(void **state)
 {
     (void)state;
-    assert_in_range(run(serve_dirty(large_shape(2), SLOW_NS), drain, true).writes, 1, FEW_STEPS);
+    assert_in_range(run(serve_dirty(drain_shape(2), SLOW_NS), drain, true).writes, 1, FEW_STEPS);
 }
 
 static void with_an_ssd_out_a_drain_does_not_give_way(void **state)
 {
     (void)state;
     for (uint32_t ssd_count = 2; ssd_count <= 5; ssd_count++) {
-        struct world *world = serve_dirty(large_shape(ssd_count), FAST_NS);
+        struct world *world = serve_dirty(drain_shape(ssd_count), FAST_NS);
 
         stop(world);
         lose_disk(world, 1);
@@ -124,7 +121,7 @@ static void trim(struct world_volume *volume)
 
 static void a_drain_that_a_request_waits_for_does_not_give_way(void **state)
 {
-    struct shape shape = large_shape(2);
+    struct shape shape = drain_shape(2);
 
     (void)state;
     shape.volumes[0].options.mode = MODE_ORDERED;

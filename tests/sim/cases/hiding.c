@@ -37,21 +37,32 @@ void take_out(struct world *world, uint32_t slot)
     write_and_flush(world->volumes, elsewhere);
 }
 
+uint64_t find_copy(struct world *world, uint32_t slot, uint64_t offset)
+{
+    const struct disk *disk = world->slots[slot].disk;
+    uint8_t bytes[BLOCK_BYTES];
+
+    assert_int_equal(
+        device_read(engine_volume_device(world->volumes->handle), bytes, BLOCK_BYTES, offset), 0);
+    const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, bytes, BLOCK_BYTES);
+    return found ? (uint64_t)(found - disk->bytes) : 0;
+}
+
 uint32_t hide_first_block(struct world *world)
 {
-    uint8_t block[BLOCK_BYTES];
+    uint64_t offsets[SHAPE_MAX_SSDS];
+    uint32_t count = world->shape.ssd_count;
     uint32_t holder = 0;
 
-    assert_int_equal(device_read(engine_volume_device(world->volumes->handle), block, BLOCK_BYTES,
-                                 guarded.offset),
-                     0);
-    for (uint32_t slot = 0; slot < world->shape.ssd_count; slot++) {
+    /* All are found first, since a read of a hidden copy would mend it. */
+    for (uint32_t slot = 0; slot < count; slot++)
+        offsets[slot] = find_copy(world, slot, guarded.offset);
+    for (uint32_t slot = 0; slot < count; slot++) {
         struct disk *disk = world->slots[slot].disk;
-        const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, block, BLOCK_BYTES);
-        if (!found)
+        if (!offsets[slot])
             continue;
         world->slots[slot].harmed = true;
-        disk->faults.bad_offset = (uint64_t)(found - disk->bytes);
+        disk->faults.bad_offset = offsets[slot];
         disk->faults.bad_bytes = BLOCK_BYTES;
         holder = slot;
     }

@@ -12,6 +12,8 @@ struct world *serve_protected_by(uint32_t ssd_count, struct protection protectio
 /* Reads of its chunks fail, while its superblocks and its journal go on working. */
 void hide_chunks(struct world *world, uint32_t slot);
 void show_chunks(struct world *world, uint32_t slot);
+/* Where the disk has that block of the volume, or 0. */
+uint64_t find_copy(struct world *world, uint32_t slot, uint64_t offset);
 /* Makes the first block of `guarded` unreadable on every SSD that has it. Returns the last one. */
 uint32_t hide_first_block(struct world *world);
 /* Loses the disk, and writes `elsewhere` so that the array notices. */

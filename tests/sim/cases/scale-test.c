@@ -26,10 +26,8 @@ struct entry __wrap_index_get(const struct index *index, slot_t slot)
 
 static struct world *serve_large(uint32_t volume_count, enum write_mode mode)
 {
-    struct shape shape = lazy_shape(1);
+    struct shape shape = large_shape(1, 64 * MIB);
 
-    shape.ssd_bytes[0] = 64 * MIB;
-    shape.journal_bytes = 4 * MIB;
     shape.volume_count = volume_count;
     for (uint32_t i = 0; i < volume_count; i++) {
         shape.volumes[i].size_bytes = data.size_bytes;

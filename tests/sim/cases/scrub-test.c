@@ -1,6 +1,5 @@
 /* What a scrub, a rebuild and a read from parity ask of the SSDs, and what they mend. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "common/scratch.h"
 #include "recovery/engine-internal.h"
@@ -35,18 +34,6 @@ static uint64_t bytes_read(struct world *world)
     for (uint32_t i = 0; i < status.member_count; i++)
         sum += status.members[i].read_bytes;
     return sum;
-}
-
-/* Where the disk has that block of the volume, or 0. */
-static uint64_t find_copy(struct world *world, uint32_t slot, uint64_t offset)
-{
-    const struct disk *disk = world->slots[slot].disk;
-    uint8_t bytes[BLOCK_BYTES];
-
-    assert_int_equal(
-        device_read(engine_volume_device(world->volumes->handle), bytes, BLOCK_BYTES, offset), 0);
-    const uint8_t *found = memmem(disk->bytes, disk->device.size_bytes, bytes, BLOCK_BYTES);
-    return found ? (uint64_t)(found - disk->bytes) : 0;
 }
 
 /* Returns whether the disk has a copy of that block of `guarded`. */
@@ -100,12 +87,9 @@ static uint32_t misread_a_dead_row(struct world *world, uint32_t which_read)
 static struct world *serve_in_large_chunks(uint32_t ssd_count, struct protection protection,
                                            struct range range)
 {
-    struct shape shape = lazy_shape(ssd_count);
+    struct shape shape = large_shape(ssd_count, 48 * MIB);
 
-    for (uint32_t i = 0; i < ssd_count; i++)
-        shape.ssd_bytes[i] = 48 * MIB;
     shape.chunk_bytes = MIB;
-    shape.journal_bytes = MIB;
     shape.volumes[0].size_bytes = range.offset + range.size_bytes;
     shape.options.classes[CLASS_DIRTY] = protection;
     return serve_with_sealed(&shape, range);

@@ -157,11 +157,9 @@ static void a_large_array_of_partly_dirty_containers_is_compacted(void **state)
 {
     const struct range overwritten = {0, 2 * BLOCK_BYTES};
     const struct range kept = {overwritten.size_bytes, 6000 * BLOCK_BYTES};
-    struct shape shape = lazy_shape(1);
+    struct shape shape = large_shape(1, 80 * MIB);
 
     (void)state;
-    shape.ssd_bytes[0] = 80 * MIB;
-    shape.journal_bytes = 4 * MIB;
     shape.options.dirty_limit_percent = 90;
     shape.volumes[0].size_bytes = kept.offset + kept.size_bytes;
     struct world *world = serve(&shape);

@@ -29,6 +29,16 @@ struct shape lazy_shape(uint32_t ssd_count)
     return shape;
 }
 
+struct shape large_shape(uint32_t ssd_count, uint64_t ssd_bytes)
+{
+    struct shape shape = lazy_shape(ssd_count);
+
+    for (uint32_t i = 0; i < ssd_count; i++)
+        shape.ssd_bytes[i] = ssd_bytes;
+    shape.journal_bytes = ssd_bytes / 16;
+    return shape;
+}
+
 struct world *build(const struct shape *shape)
 {
     report_set_replay("SIM_VERBOSE=1 %s", program);

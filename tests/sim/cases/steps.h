@@ -19,6 +19,8 @@ void cases_start(int argc, char **argv);
 
 /* Keeps dirty data on flash until it is drained. */
 struct shape lazy_shape(uint32_t ssd_count);
+/* The same with SSDs of this size, and a journal to match. */
+struct shape large_shape(uint32_t ssd_count, uint64_t ssd_bytes);
 /* Formatted but not started, and serving. */
 struct world *build(const struct shape *shape);
 struct world *serve(const struct shape *shape);
