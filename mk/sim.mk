@@ -25,6 +25,7 @@ $(SIM_CASES): $(BUILD)/tests/sim/%: $(BUILD)/obj/tests/sim/cases/%.o \
 	$(Q)$(LINK) -o $@ $(filter %.o,$^) $(SIM_LIBS) -lcmocka
 
 $(BUILD)/tests/sim/backend-test: SIM_LIBS += -Wl,--wrap=blocks_drop_if
+$(BUILD)/tests/sim/cramped-test: SIM_LIBS += -Wl,--wrap=policy_keep
 $(BUILD)/tests/sim/lost-test: SIM_LIBS += -Wl,--wrap=codec_spoil
 $(BUILD)/tests/sim/scale-test: SIM_LIBS += -Wl,--wrap=index_get
 $(BUILD)/tests/sim/scrub-test: SIM_LIBS += -Wl,--wrap=scratch_take_shared

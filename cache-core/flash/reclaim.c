@@ -204,15 +204,22 @@ bool reclaim_awaits_reads(struct cache *cache)
     return round && round <= commit_durable_round(cache);
 }
 
-/* On a very small array, the open containers may hold all that could be freed. Once is enough:
- * after that they hold what reclaim has copied out of them, which would only go round and round. */
+static bool would_free_a_strip(const struct cache *cache, const struct container *open)
+{
+    return open &&
+           must_keep(cache, open) + cache->geometry.data_rows <= container_slots(cache, open);
+}
+
+/* On a very small array, the open containers may hold all that could be freed. Once is enough: the
+ * blocks that reclaim then keeps by choice would only go round and round. */
 static int seal_idle_streams(struct cache *cache, struct room_search *search)
 {
     bool sealed = false;
 
     for (enum stream stream = 0; stream < STREAM_COUNT && !search->has_sealed; stream++) {
         commit_make_room(cache);
-        sealed |= stream_seal(cache, stream);
+        if (would_free_a_strip(cache, stream_container(cache, stream)))
+            sealed |= stream_seal(cache, stream);
     }
     search->has_sealed |= sealed;
     return sealed || streams_hold_sealed(cache) ? commit_all(cache) : -ENOSPC;

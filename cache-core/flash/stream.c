@@ -77,6 +77,11 @@ static bool trade_copies_for_parity(struct cache *cache, struct container *conta
     return false;
 }
 
+const struct container *stream_container(const struct cache *cache, enum stream stream)
+{
+    return cache->streams->open[stream];
+}
+
 bool stream_seal(struct cache *cache, enum stream stream)
 {
     struct container *container = cache->streams->open[stream];

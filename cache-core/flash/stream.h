@@ -24,6 +24,8 @@ bool stream_is_durable(const struct cache *cache, slot_t slot);
 /* Copies staged blocks. Returns false if the strip is not staged. */
 bool stream_read(struct cache *cache, slot_t first, uint32_t count, uint8_t *out);
 
+/* The container that the stream is filling, or NULL. */
+const struct container *stream_container(const struct cache *cache, enum stream stream);
 /* Seals the stream's container, if it has one. Returns false if not. */
 bool stream_seal(struct cache *cache, enum stream stream);
 /* True if a sealed container is waiting for a round. */

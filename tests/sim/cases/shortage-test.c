@@ -3,7 +3,6 @@
 
 #include "cache-core/flash/container.h"
 #include "cache-core/flash/move.h"
-#include "cache-core/journal/commit.h"
 #include "cache-core/volume/order.h"
 #include "cache-core/volume/volume-shelf.h"
 #include "common/scratch.h"
@@ -244,30 +243,6 @@ static void putting_a_page_needs_no_memory(void **state)
     world_destroy(world);
 }
 
-/* The one dirty block has an open container to itself, and copying it to another frees nothing. */
-static void a_full_array_does_not_copy_its_open_containers_again_and_again(void **state)
-{
-    struct world *world = serve_lazy(3);
-    struct cache *cache = world->engine->cache;
-    struct shelf *shelf = &world->volumes->handle->shelf;
-    const uint8_t page[BLOCK_BYTES] = {1};
-    int err = 0;
-    (void)state;
-
-    volume_shelf_init(world->volumes->handle);
-    write_and_flush(world->volumes, (struct range){0, BLOCK_BYTES});
-    for (uint32_t i = 0; !err; i++) {
-        uint64_t round = commit_durable_round(cache);
-        err = shelf->put(shelf, i, page);
-        assert_in_range(commit_durable_round(cache) - round, 0, 8);
-    }
-    assert_int_equal(err, -ENOSPC);
-    assert_true(cache->totals.copied_forward > 0);
-    assert_int_equal(read_blocks(world->volumes, (struct range){0, BLOCK_BYTES}), 0);
-    cut_power(world);
-    world_destroy(world);
-}
-
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -280,7 +255,6 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_round_that_publishes_needs_no_memory),
         cmocka_unit_test(a_page_whose_parity_finds_no_memory_is_not_lost),
         cmocka_unit_test(putting_a_page_needs_no_memory),
-        cmocka_unit_test(a_full_array_does_not_copy_its_open_containers_again_and_again),
     };
 
     cases_start(argc, argv);
