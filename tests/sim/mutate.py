@@ -65,8 +65,9 @@ SIMULATE = "build/tests/simulate"
 
 
 def build(tree, *goals):
+    # The open descriptors are those of the calling make's job server.
     subprocess.run(["make", "-s", "BUILD=build", "VARIANT=", *goals], cwd=tree, check=True,
-                   stdout=subprocess.DEVNULL)
+                   stdout=subprocess.DEVNULL, close_fds=False)
 
 
 def run(tree, command):
