@@ -230,7 +230,8 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
     if (err)
         return err;
     raid->absent_may_return = may_any_return(raid, newest);
-    if (!raid->absent_may_return && is_any_behind(survey))
+    /* A crash may have come before the headers that put a disk out had passed its own. */
+    if (!raid->absent_may_return && (members_short(raid) || is_any_behind(survey)))
         require_header_urgently(raid);
     return check_enough(raid, error);
 }

@@ -122,7 +122,7 @@ static bool decode_body(struct decoder *in, struct raid_header *header)
     return header->index < header->layout.members;
 }
 
-static int decode(const void *block, struct raid_header *header)
+int raid_header_decode(const void *block, struct raid_header *header)
 {
     if (memcmp(block, MAGIC, sizeof(MAGIC)) != 0)
         return -ENODATA;
@@ -147,7 +147,7 @@ static int read_slot(struct device *device, uint32_t slot, struct raid_header *h
     if (device->size_bytes < MEMBER_JOURNAL_OFFSET)
         return -ENODATA;
     int err = device_read(device, block.bytes, BLOCK_BYTES, slot * HEADER_SLOT_SPACING_BYTES);
-    return err ? -EIO : decode(block.bytes, header);
+    return err ? -EIO : raid_header_decode(block.bytes, header);
 }
 
 static int explain(const struct device *device, int err, struct error *error)

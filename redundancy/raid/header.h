@@ -35,6 +35,7 @@ struct raid_header {
 };
 
 void raid_header_encode(const struct raid_header *header, void *block);
+int raid_header_decode(const void *block, struct raid_header *header);
 
 /* Gives the newer of a device's two headers, and the slot that it is in. Fails as
  * raid_read_label() does. */

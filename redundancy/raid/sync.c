@@ -154,6 +154,43 @@ static bool end_round(struct raid *raid, const struct round *round)
     return true;
 }
 
+/* Gives each member's generation in this slot plus one, or 0 if it has none there. */
+static void read_slot(struct raid *raid, uint32_t slot, uint8_t *blocks, uint64_t *ranks)
+{
+    struct member_request requests[RAID_MAX_MEMBERS];
+    struct raid_header header;
+
+    for (uint32_t i = 0; i < raid->layout.members; i++)
+        requests[i] = (struct member_request){i, blocks + i * BLOCK_BYTES, BLOCK_BYTES,
+                                              slot * HEADER_SLOT_SPACING_BYTES, 0};
+    (void)members_run(raid, DEVICE_OP_READ, requests, raid->layout.members);
+    for (uint32_t i = 0; i < raid->layout.members; i++) {
+        bool is_valid = !requests[i].result && !raid_header_decode(requests[i].buffer, &header);
+        ranks[i] = is_valid ? header.generation + 1 : 0;
+    }
+}
+
+/* The newest durable header must outlast a torn write. The one that start-up found may have been
+ * only in the member's cache, where a failed flush can since have dropped it. */
+static int secure_newest_slots(struct raid *raid, uint8_t *blocks)
+{
+    uint64_t ranks[HEADER_SLOTS][RAID_MAX_MEMBERS] = {0};
+    int err = flush_in_turn(raid);
+    if (err)
+        return err;
+
+    for (uint32_t slot = 0; slot < HEADER_SLOTS; slot++)
+        read_slot(raid, slot, blocks, ranks[slot]);
+
+    LOCK_SCOPE(&raid->mutex);
+    for (uint32_t i = 0; i < raid->layout.members; i++) {
+        uint32_t next = raid->members[i].next_slot;
+        if (ranks[next][i] > ranks[next ^ 1][i])
+            raid->members[i].next_slot ^= 1;
+    }
+    return 0;
+}
+
 static int store_in_turn(struct raid *raid)
 {
     SCRATCH_SCOPE(blocks, raid->layout.members * BLOCK_BYTES);
@@ -161,8 +198,7 @@ static int store_in_turn(struct raid *raid)
     if (!blocks.bytes)
         return -ENOMEM;
 
-    /* An earlier process may have left the other slot unflushed, and a cut could then tear both. */
-    int err = raid->has_stored ? 0 : flush_in_turn(raid);
+    int err = raid->has_stored ? 0 : secure_newest_slots(raid, blocks.bytes);
     if (err)
         return err;
 

@@ -99,11 +99,12 @@ void rig_destroy(struct rig *rig)
 
 /* Lives */
 
-static void offer(struct raid_setup *setup, struct device **members, struct disk *disk)
+static void offer(const struct rig *rig, struct raid_setup *setup, struct device **members,
+                  struct disk *disk)
 {
     if (!disk || disk->faults.down)
         return;
-    uint32_t place = dice_below(setup->member_count + 1);
+    uint32_t place = rig->in_order ? setup->member_count : dice_below(setup->member_count + 1);
     members[setup->member_count++] = members[place];
     members[place] = &disk->device;
 }
@@ -128,8 +129,8 @@ int rig_open(struct rig *rig, bool with_deltas, struct error *error)
     struct raid_setup setup = {scheduler_runtime(), members, 0, rig->read_only, with_deltas};
 
     for (uint32_t i = 0; i < rig->shape.members; i++)
-        offer(&setup, members, rig->disks[i]);
-    offer(&setup, members, rig->rival);
+        offer(rig, &setup, members, rig->disks[i]);
+    offer(rig, &setup, members, rig->rival);
     TRACE("open with %u members%s", setup.member_count, with_deltas ? " and deltas" : "");
     int err = raid_open(&setup, &rig->raid, error);
     if (err)

@@ -37,6 +37,7 @@ struct rig {
     bool *has_base;
 
     bool read_only;
+    bool in_order; /* the members are not shuffled, so the first wins a tie */
     struct raid *raid;
     struct delta *delta;
     struct device *device;
