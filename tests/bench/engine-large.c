@@ -7,7 +7,9 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/checksum.h"
 #include "common/devices/memory.h"
+#include "common/sparse.h"
 #include "common/units.h"
 #include "redundancy/superblock.h"
 #include "tests/bench/rig/rig.h"
@@ -16,6 +18,7 @@ enum {
     BACKEND_FACTOR = 16,
     FILL_PERCENT = 92,
     PROBE_BYTES = 64,
+    MEMORY_READS = 1000000,
 };
 
 /* Keeps only the blocks that do not begin with zeros. A dataless engine's data blocks do. */
@@ -87,6 +90,25 @@ static uint64_t resident_bytes(void)
     return strtoull(line + strcspn(line, " "), NULL, 10) * (uint64_t)sysconf(_SC_PAGESIZE);
 }
 
+/* Nanoseconds for a read at a random place in this much memory, when the next must wait for it. */
+static double time_memory(uint64_t size_bytes)
+{
+    void *memory = sparse_alloc(size_bytes);
+    const volatile uint64_t *words = memory;
+    uint64_t word = 0;
+
+    rig_require(memory ? 0 : -ENOMEM, "memory to time", NULL);
+    prefer_huge_pages(memory, size_bytes);
+    memset(memory, 1, size_bytes);
+
+    double began_s = rig_now_s();
+    for (uint64_t i = 0; i < MEMORY_READS; i++)
+        word = words[hash_u64(word + i) % (size_bytes / sizeof(word))];
+    double elapsed_s = rig_now_s() - began_s;
+    sparse_free(memory, size_bytes);
+    return elapsed_s * (double)NS_PER_S / MEMORY_READS;
+}
+
 static void make_ssds(struct rig *rig, struct thin_device ssds[RIG_SSDS], uint64_t flash_bytes)
 {
     uint64_t ssd_bytes = round_down(flash_bytes / RIG_SSDS, MIB);
@@ -140,7 +162,9 @@ int main(int argc, char **argv)
     uint64_t before_bytes = resident_bytes();
     uint64_t kept_bytes = rig_cached_bytes(&rig);
     rig_stop(&rig);
-    printf(", \"memory_bytes\": %" PRIu64, minus_u64(before_bytes, resident_bytes()));
+    uint64_t memory_bytes = minus_u64(before_bytes, resident_bytes());
+    printf(", \"memory_bytes\": %" PRIu64, memory_bytes);
+    printf(", \"memory_read_ns\": %f", time_memory(memory_bytes));
 
     began_s = rig_now_s();
     rig_start(&rig);

@@ -6,6 +6,10 @@ summaries but no data, before a backend sixteen times their size: 16 TiB for the
 without copying, checksums or I/O, so they show how the index and the policy scale. Memory is what
 the process gives back when the engine stops. A machine with too little memory stops at a smaller
 array.
+
+A hit follows the same few pointers at every size, but each takes longer in more memory, most of all
+in a virtual machine. So the run also times reads at random places in as much memory as the engine
+took, each of which waits for the one before.
 """
 
 import json
@@ -42,9 +46,11 @@ def run(bench):
     for name, key in (("hit", "hit_ns"), ("write", "write_ns")):
         bench.ratio(f"Time for a 4 KiB {name} {at}, against {sizes[0]} GiB", large[key], small[key],
                     "ns")
+    bench.ratio(f"Time for a read of memory {at}, against {sizes[0]} GiB", large["memory_read_ns"],
+                small["memory_read_ns"], "ns")
     bench.table("By size of the simulated array",
                 ["Flash, GiB", "Cached, GiB", "Memory, MiB", "Miss, ns a block", "Hit, ns",
-                 "Write, ns", "Start-up, s"],
+                 "Write, ns", "Read of memory, ns", "Start-up, s"],
                 [[size, row["cached_bytes"] / GIB, row["memory_bytes"] / MIB,
                   1e9 * row["fill_s"] * BLOCK / row["cached_bytes"], row["hit_ns"], row["write_ns"],
-                  row["start_s"]] for size, row in rows.items()])
+                  row["memory_read_ns"], row["start_s"]] for size, row in rows.items()])
