@@ -212,6 +212,7 @@ static int append_block(struct cache *cache, const struct append *append,
         int lack = place(cache, append, block, &entry, &old);
         if (lack != -EAGAIN && lack != -ENOSPC)
             return lack ? -ENOSPC : 0;
+        search.rewrites = append->rule == APPEND_WRITE && (old.flags & ENTRY_DIRTY);
         int err = lack == -EAGAIN ? commit_next(cache) : reclaim_make_room(cache, &search);
         if (err)
             return err;

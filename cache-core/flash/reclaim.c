@@ -218,7 +218,7 @@ static int seal_idle_streams(struct cache *cache, struct room_search *search)
 
     for (enum stream stream = 0; stream < STREAM_COUNT && !search->has_sealed; stream++) {
         commit_make_room(cache);
-        if (would_free_a_strip(cache, stream_container(cache, stream)))
+        if (search->rewrites || would_free_a_strip(cache, stream_container(cache, stream)))
             sealed |= stream_seal(cache, stream);
     }
     search->has_sealed |= sealed;

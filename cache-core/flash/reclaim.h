@@ -12,6 +12,7 @@ struct policy_host *reclaimer_host(struct reclaimer *reclaimer);
 struct room_search {
     uint32_t chunks; /* the most that it takes on a member */
     bool may_evict;
+    bool rewrites;   /* a dirty block, which is overwritten in staging if reclaim moves it there */
     bool has_sealed; /* the open containers */
 };
 

@@ -4,6 +4,7 @@
 #include "cache-core/journal/commit.h"
 #include "cache-core/volume/volume-shelf.h"
 #include "recovery/engine-internal.h"
+#include "redundancy/chunks.h"
 #include "tests/sim/cases/steps.h"
 
 enum {
@@ -63,6 +64,32 @@ static void a_block_that_the_policy_keeps_does_not_hold_a_writer_up(void **state
     assert_true(fill_the_array_beside_a_block(MODE_WRITETHROUGH) > 0);
 }
 
+static void a_dirty_block_in_an_open_container_is_rewritten_without_the_backend(void **state)
+{
+    struct shape shape = lazy_shape(3);
+    const uint8_t page[BLOCK_BYTES] = {1};
+    (void)state;
+
+    shape.options.dirty_limit_percent = 90;
+    struct world *world = serve(&shape);
+    struct cache *cache = world->engine->cache;
+    struct shelf *shelf = &world->volumes->handle->shelf;
+
+    volume_shelf_init(world->volumes->handle);
+    write_and_flush(world->volumes, first_block);
+    for (uint32_t i = 0;
+         !chunks_exhausted(cache->array, cache->topology.placeable, cache->limits.reserve_chunks);
+         i++)
+        assert_int_equal(shelf->put(shelf, i, page), 0);
+
+    world->volumes->backend->disk->faults.down = true;
+    for (int i = 0; i < 100; i++)
+        write_and_flush(world->volumes, first_block);
+    assert_true(cache->totals.copied_forward > 0);
+    cut_power(world);
+    world_destroy(world);
+}
+
 static void run_jobs(struct world *world, uint64_t duration_ns)
 {
     for (uint64_t end_ns = scheduler_now_ns() + duration_ns; scheduler_now_ns() < end_ns;) {
@@ -104,6 +131,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_dirty_block_is_not_copied_from_one_open_container_to_the_next),
         cmocka_unit_test(a_block_that_the_policy_keeps_does_not_hold_a_writer_up),
+        cmocka_unit_test(a_dirty_block_in_an_open_container_is_rewritten_without_the_backend),
         cmocka_unit_test(a_rebuild_that_waits_for_a_dead_backend_copies_nothing),
     };
 
