@@ -234,6 +234,8 @@ static void between_lives(struct run *run, bool unsheltered_crash)
         struct disk_faults *faults = &rig->disks[i]->faults;
         *faults = (struct disk_faults){.down = faults->down && !dice_one_in(4)};
     }
+    if (rig->rival)
+        rig->rival->faults = (struct disk_faults){.down = rig->rival->faults.down};
     rig->shelf.full &= dice_one_in(2);
     if (rig->shelf.gone || dice_one_in(40)) {
         TRACE("a new array");
