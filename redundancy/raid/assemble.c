@@ -231,7 +231,8 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
         return err;
     raid->absent_may_return = may_any_return(raid, newest);
     /* A crash may have come before the headers that put a disk out had passed its own. */
-    if (!raid->absent_may_return && (members_short(raid) || is_any_behind(survey)))
+    bool is_unsettled = members_short(raid) && !newest->outbids;
+    if (!raid->absent_may_return && (is_unsettled || is_any_behind(survey)))
         require_header_urgently(raid);
     return check_enough(raid, error);
 }

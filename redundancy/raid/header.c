@@ -57,6 +57,7 @@ void raid_header_encode(const struct raid_header *header, void *block)
     }
     for (uint32_t i = 0; i < MAX_REGIONS; i++)
         put_u8(&out, (uint8_t)(header->intents[i] | (header->damaged[i] ? DAMAGED_BIT : 0)));
+    put_u8(&out, header->outbids);
 
     out.at = (uint8_t *)block + CHECKSUM_AT;
     put_u32(&out, checksum_bytes(UINT32_MAX, block, CHECKSUM_AT));
@@ -119,6 +120,7 @@ static bool decode_body(struct decoder *in, struct raid_header *header)
         header->intents[i] = bits & INTENT_BITS;
         header->damaged[i] = bits & DAMAGED_BIT;
     }
+    header->outbids = get_u8(in);
     return header->index < header->layout.members;
 }
 

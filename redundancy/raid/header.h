@@ -32,6 +32,7 @@ struct raid_header {
     struct seat seats[RAID_MAX_MEMBERS];
     uint8_t intents[MAX_REGIONS];
     bool damaged[MAX_REGIONS]; /* may hold lost sectors */
+    bool outbids; /* no disk that it leaves out can have this generation, or a later one */
 };
 
 void raid_header_encode(const struct raid_header *header, void *block);

@@ -99,7 +99,6 @@ void sync_describe(const struct raid *raid, struct raid_header *header)
 /* One writing of the headers. */
 struct round {
     uint64_t number;
-    bool outbids;
     struct raid_header header;
     struct member_request requests[RAID_MAX_MEMBERS];
     size_t count;
@@ -114,7 +113,7 @@ static int begin_round(struct raid *raid, struct round *round, uint8_t *blocks)
     round->number = ++raid->headers_begun;
     round->count = 0;
     sync_describe(raid, &round->header);
-    round->outbids = round->header.generation > raid->rival_generation;
+    round->header.outbids = round->header.generation > raid->rival_generation;
     raid->rival_generation = max_u64(raid->rival_generation, round->header.generation);
     for (uint32_t i = 0; i < layout_regions(&raid->layout); i++) {
         struct region *region = &raid->regions[i];
@@ -144,7 +143,7 @@ static bool end_round(struct raid *raid, const struct round *round)
 
     /* A member that is absent now may hold the generation just written, from a round that failed
      * or that a crash cut short. Only a later one is sure to be higher. */
-    if (!round->outbids || raid->header_for_flushes > round->number)
+    if (!round->header.outbids || raid->header_for_flushes > round->number)
         return false;
 
     raid->header_stored = round->number;
@@ -154,8 +153,9 @@ static bool end_round(struct raid *raid, const struct round *round)
     return true;
 }
 
-/* Gives each member's generation in this slot plus one, or 0 if it has none there. */
-static void read_slot(struct raid *raid, uint32_t slot, uint8_t *blocks, uint64_t *ranks)
+/* Gives each member's generation in this slot plus one, or 0 if it has none there. Returns those
+ * that could not be read. */
+static mask_t read_slot(struct raid *raid, uint32_t slot, uint8_t *blocks, uint64_t *ranks)
 {
     struct member_request requests[RAID_MAX_MEMBERS];
     struct raid_header header;
@@ -163,11 +163,12 @@ static void read_slot(struct raid *raid, uint32_t slot, uint8_t *blocks, uint64_
     for (uint32_t i = 0; i < raid->layout.members; i++)
         requests[i] = (struct member_request){i, blocks + i * BLOCK_BYTES, BLOCK_BYTES,
                                               slot * HEADER_SLOT_SPACING_BYTES, 0};
-    (void)members_run(raid, DEVICE_OP_READ, requests, raid->layout.members);
+    mask_t failed = members_run(raid, DEVICE_OP_READ, requests, raid->layout.members);
     for (uint32_t i = 0; i < raid->layout.members; i++) {
         bool is_valid = !requests[i].result && !raid_header_decode(requests[i].buffer, &header);
         ranks[i] = is_valid ? header.generation + 1 : 0;
     }
+    return failed;
 }
 
 /* The newest durable header must outlast a torn write. The one that start-up found may have been
@@ -179,11 +180,12 @@ static int secure_newest_slots(struct raid *raid, uint8_t *blocks)
     if (err)
         return err;
 
+    mask_t unread = 0;
     for (uint32_t slot = 0; slot < HEADER_SLOTS; slot++)
-        read_slot(raid, slot, blocks, ranks[slot]);
+        unread |= read_slot(raid, slot, blocks, ranks[slot]);
 
     LOCK_SCOPE(&raid->mutex);
-    for (uint32_t i = 0; i < raid->layout.members; i++) {
+    MASK_EACH (i, members_in_use(raid) & ~unread) {
         uint32_t next = raid->members[i].next_slot;
         if (ranks[next][i] > ranks[next ^ 1][i])
             raid->members[i].next_slot ^= 1;

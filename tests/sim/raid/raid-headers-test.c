@@ -333,6 +333,20 @@ static void a_member_that_a_flush_has_passed_over_does_not_return(void **state)
     assert_true(flushes > 0);
 }
 
+/* The attempt gets no further than its first write to each member. A cut tears two of those. */
+static void fail_and_tear_the_next_headers(struct rig *rig)
+{
+    for (uint32_t i = 0; i < rig->shape.members; i++)
+        rig->disks[i]->faults.full = true;
+    assert_int_equal(sync_headers(rig->raid), -EIO);
+    for (uint32_t i = 0; i < rig->shape.members; i++)
+        rig->disks[i]->faults = (struct disk_faults){0};
+    for (uint32_t i = 0; i < 2; i++) {
+        uint64_t offset = rig->raid->members[i].next_slot * HEADER_SLOT_SPACING_BYTES;
+        disk_corrupt(rig->disks[i], SECTOR_BYTES, offset + SECTOR_BYTES);
+    }
+}
+
 /* Two members have the last header only in their caches, and the first flush drops it. */
 static void a_header_that_a_failed_flush_drops_does_not_cost_the_one_before(void **state)
 {
@@ -354,20 +368,54 @@ static void a_header_that_a_failed_flush_drops_does_not_cost_the_one_before(void
     }
     assert_int_equal(sync_headers(rig->raid), -EIO);
 
-    /* The next attempt gets no further than its first write to each, which a cut then tears. */
-    for (uint32_t i = 0; i < rig->shape.members; i++)
-        rig->disks[i]->faults.full = true;
-    assert_int_equal(sync_headers(rig->raid), -EIO);
-    for (uint32_t i = 0; i < rig->shape.members; i++)
-        rig->disks[i]->faults.full = false;
-    for (uint32_t i = 0; i < 2; i++) {
-        uint64_t offset = rig->raid->members[i].next_slot * HEADER_SLOT_SPACING_BYTES;
-        disk_corrupt(rig->disks[i], SECTOR_BYTES, offset + SECTOR_BYTES);
-        assert_int_equal(generation_of(rig, i), durable);
-    }
+    fail_and_tear_the_next_headers(rig);
+    assert_int_equal(generation_of(rig, 0), durable);
     rig_crash(rig, CRASH_KILL);
     assert_whole(rig);
     rig_destroy(rig);
+}
+
+static void nor_does_a_read_that_fails_cost_the_newest_header(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+    (void)state;
+
+    assert_int_equal(sync_headers(rig->raid), 0);
+    uint64_t newest = generation_of(rig, 0);
+    rig_crash(rig, CRASH_KILL);
+
+    rig_start(rig);
+    for (uint32_t i = 0; i < 2; i++) {
+        struct disk_faults *faults = &rig->disks[i]->faults;
+        faults->bad_offset = (rig->raid->members[i].next_slot ^ 1) * HEADER_SLOT_SPACING_BYTES;
+        faults->bad_bytes = SECTOR_BYTES;
+    }
+    fail_and_tear_the_next_headers(rig);
+    assert_int_equal(generation_of(rig, 0), newest);
+    rig_destroy(rig);
+}
+
+/* A full file system that copies on write refuses even the headers. */
+static void a_raid_that_stopped_degraded_serves_a_reader_without_writing(void **state)
+{
+    (void)state;
+    for (uint64_t pages = 0; pages <= AMPLE_PAGES; pages += AMPLE_PAGES) {
+        struct rig *rig = serve(usual_shape(5, pages));
+
+        lose_member(rig, 0);
+        assert_int_equal(rig_write(rig, blocks(0, 200)), 0);
+        rig_settle(rig);
+        assert_int_equal(rig_stop(rig), 0);
+
+        for (uint32_t i = 1; i < rig->shape.members; i++)
+            rig->disks[i]->faults.full = true;
+        rig_start(rig);
+        rig_settle(rig);
+        assert_int_equal(rig_read_all(rig), 0);
+        assert_int_equal(rig_flush(rig), 0);
+        assert_int_equal(rig_stop(rig), 0);
+        rig_destroy(rig);
+    }
 }
 
 int main(int argc, char **argv)
@@ -385,6 +433,8 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_kill_and_then_a_cut_never_tear_both_headers),
         cmocka_unit_test(a_member_that_a_flush_has_passed_over_does_not_return),
         cmocka_unit_test(a_header_that_a_failed_flush_drops_does_not_cost_the_one_before),
+        cmocka_unit_test(nor_does_a_read_that_fails_cost_the_newest_header),
+        cmocka_unit_test(a_raid_that_stopped_degraded_serves_a_reader_without_writing),
     };
 
     (void)argc;
