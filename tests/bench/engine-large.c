@@ -97,7 +97,10 @@ static double time_memory(uint64_t size_bytes)
     const volatile uint64_t *words = memory;
     uint64_t word = 0;
 
-    rig_require(memory ? 0 : -ENOMEM, "memory to time", NULL);
+    if (!memory) {
+        perror("memory to time");
+        exit(EXIT_FAILURE);
+    }
     prefer_huge_pages(memory, size_bytes);
     memset(memory, 1, size_bytes);
 
