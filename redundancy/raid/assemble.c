@@ -230,7 +230,8 @@ static int assemble(struct raid *raid, const struct raid_setup *setup, struct su
     if (err)
         return err;
     raid->absent_may_return = may_any_return(raid, newest);
-    /* A crash may have come before the headers that put a disk out had passed its own. */
+    /* A crash may have come before the headers that put a disk out had passed its own. A header
+     * that says it has is trusted only if all have it: a later run may have matched a lone one. */
     bool is_unsettled = members_short(raid) && !newest->outbids;
     if (!raid->absent_may_return && (is_unsettled || is_any_behind(survey)))
         require_header_urgently(raid);

@@ -28,6 +28,9 @@ static void doubt_unflushed_writes(struct raid *raid, mask_t failed)
 
     MASK_EACH (index, failed)
         raid->members[index].unflushed = true;
+    /* The header that start-up relied on may have been only in their caches. */
+    if (degraded && !raid->has_stored && !raid->absent_may_return)
+        require_header_urgently(raid);
     for (uint32_t i = 0; i < layout_regions(&raid->layout); i++) {
         struct region *region = &raid->regions[i];
         if (!region->landing && region->written_tick <= raid->flushed_tick)

@@ -395,6 +395,36 @@ static void nor_does_a_read_that_fails_cost_the_newest_header(void **state)
     rig_destroy(rig);
 }
 
+/* A kill has left the header that puts member 0 out in the others' caches only. */
+static void a_member_stays_out_though_a_failed_flush_drops_that_header(void **state)
+{
+    struct rig *rig = serve(usual_shape(5, 0));
+    uint8_t before[5][MEMBER_JOURNAL_OFFSET];
+    (void)state;
+
+    assert_int_equal(rig_write(rig, blocks(0, 1)), 0);
+    for (uint32_t i = 1; i < 5; i++)
+        memcpy(before[i], rig->disks[i]->bytes, MEMBER_JOURNAL_OFFSET);
+    lose_member(rig, 0);
+    assert_true(members_drop(rig->raid, mask_of(0), "cannot be read"));
+    assert_int_equal(sync_roster(rig->raid), 0);
+    rig_crash(rig, CRASH_KILL);
+
+    rig_start(rig);
+    for (uint32_t i = 1; i < 5; i++) {
+        memcpy(rig->disks[i]->bytes, before[i], MEMBER_JOURNAL_OFFSET);
+        rig->disks[i]->owes_flush_error = true;
+    }
+    assert_int_equal(device_flush(rig->device), -EIO);
+    assert_int_equal(device_flush(rig->device), 0);
+    rig_crash(rig, CRASH_KILL);
+
+    rig->disks[0]->faults.down = false;
+    rig_start(rig);
+    assert_int_equal(health_of(rig, 0), RAID_MEMBER_FAILED);
+    rig_destroy(rig);
+}
+
 /* A full file system that copies on write refuses even the headers. */
 static void a_raid_that_stopped_degraded_serves_a_reader_without_writing(void **state)
 {
@@ -434,6 +464,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_member_that_a_flush_has_passed_over_does_not_return),
         cmocka_unit_test(a_header_that_a_failed_flush_drops_does_not_cost_the_one_before),
         cmocka_unit_test(nor_does_a_read_that_fails_cost_the_newest_header),
+        cmocka_unit_test(a_member_stays_out_though_a_failed_flush_drops_that_header),
         cmocka_unit_test(a_raid_that_stopped_degraded_serves_a_reader_without_writing),
     };
 
