@@ -1,6 +1,7 @@
 #include "tests/sim/admin.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "tests/sim/audit.h"
 #include "tests/sim/dice.h"
@@ -154,6 +155,12 @@ static void tag(struct world *world)
     for (uint32_t i = 0; i < count; i++)
         tags[i] = random_tag(volume);
     int err = engine_tag(volume->handle, tags, count, dice_below(1 << TAG_SOURCE_COUNT), &error);
+    /* Tags and dirty blocks share the journal, and a small one may have no room for both. */
+    if (err == -ENOSPC && strstr(error.text, "journal has room")) {
+        struct engine_status status;
+        world_status(world, &status);
+        err = status.dirty_bytes ? 0 : err;
+    }
     world_command_done(world, "tag", err, &error);
 }
 
