@@ -62,7 +62,10 @@ static bool continue_pass(struct engine *engine)
         return err == -EAGAIN;
     /* Those on members that are out are lost too, though nothing was read. */
     lost_review(engine);
-    scrub->status.lost_blocks += container->lost;
+    /* With no SSD, the delta logs cannot begin anew and drop their old pages. The RAID has given
+     * those up, and its own scrub reports what that has cost. */
+    if (container->stream != STREAM_SHELF || topology_ssds(&cache->topology))
+        scrub->status.lost_blocks += container->lost;
     scrub->status.done_bytes =
         min_u64(scrub->status.done_bytes + size_bytes, scrub->status.total_bytes);
     scrub->cursor++;

@@ -1,6 +1,8 @@
 /* What a scrub, a rebuild and a read from parity ask of the SSDs, and what they mend. */
+#include <errno.h>
 #include <stdlib.h>
 
+#include "cache-core/volume/volume-shelf.h"
 #include "common/scratch.h"
 #include "recovery/engine-internal.h"
 #include "tests/sim/cases/hiding.h"
@@ -220,6 +222,35 @@ static void a_container_that_finds_no_memory_is_scrubbed_later(void **state)
     }
 }
 
+/* `larder lost` would list nothing for them, and there would be nothing to accept. */
+static void old_delta_pages_are_no_lost_blocks_when_only_the_log_is_left(void **state)
+{
+    struct shape shape = lazy_shape(1);
+    uint8_t page[BLOCK_BYTES] = {1};
+    (void)state;
+
+    shape.features |= FEATURE_LOG;
+    shape.options.classes[CLASS_DIRTY] = (struct protection){1, 0};
+    struct world *world = serve(&shape);
+    struct shelf *shelf = &world->volumes->handle->shelf;
+
+    volume_shelf_init(world->volumes->handle);
+    for (uint32_t i = 0; i < 12; i++)
+        assert_int_equal(shelf->put(shelf, i, page), 0);
+    assert_int_equal(shelf->commit(shelf), 0);
+    scrub(world);
+
+    world->past_tolerance = true;
+    lose_disk(world, 0);
+    assert_int_equal(shelf->drop(shelf, 11), 0);
+    assert_int_equal(shelf->commit(shelf), 0);
+    settle(world);
+    assert_int_equal(shelf->get(shelf, 0, page), -EIO);
+    assert_int_equal(status_of(world).lost_bytes, 0);
+    scrub(world);
+    world_destroy(world);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -230,6 +261,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_rebuild_that_misreads_a_dead_row_makes_the_right_parity),
         cmocka_unit_test(a_long_read_from_parity_takes_few_requests),
         cmocka_unit_test(a_container_that_finds_no_memory_is_scrubbed_later),
+        cmocka_unit_test(old_delta_pages_are_no_lost_blocks_when_only_the_log_is_left),
     };
 
     cases_start(argc, argv);
