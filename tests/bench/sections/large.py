@@ -9,7 +9,9 @@ array.
 
 A hit follows the same few pointers at every size, but each takes longer in more memory, most of all
 in a virtual machine. So the run also times reads at random places in as much memory as the engine
-took, each of which waits for the one before.
+took, each of which waits for the one before. Hits slow down more than those reads do. By `perf`, the
+index takes under half of a hit at both ends of the range, and at 1 TiB the simulated SSDs' own table
+takes a fifth.
 """
 
 import json
