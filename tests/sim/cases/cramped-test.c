@@ -92,12 +92,8 @@ static void a_dirty_block_in_an_open_container_is_rewritten_without_the_backend(
 
 static void run_jobs(struct world *world, uint64_t duration_ns)
 {
-    for (uint64_t end_ns = scheduler_now_ns() + duration_ns; scheduler_now_ns() < end_ns;) {
-        bool worked = false;
-        for (enum job job = 0; job < JOB_COUNT; job++)
-            worked |= engine_step(world->engine, job);
-        scheduler_sleep(worked ? NS_PER_MS : 50 * NS_PER_MS);
-    }
+    for (uint64_t end_ns = scheduler_now_ns() + duration_ns; scheduler_now_ns() < end_ns;)
+        scheduler_sleep(step_jobs(world) ? NS_PER_MS : 50 * NS_PER_MS);
 }
 
 static void a_rebuild_that_waits_for_a_dead_backend_copies_nothing(void **state)

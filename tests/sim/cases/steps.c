@@ -98,14 +98,21 @@ void stop(struct world *world)
     world_bury(world);
 }
 
+bool step_jobs(struct world *world)
+{
+    bool worked = false;
+
+    for (enum job job = 0; job < JOB_COUNT; job++)
+        worked |= engine_step(world->engine, job);
+    return worked;
+}
+
 void settle(struct world *world)
 {
     scheduler_watch("settling");
     for (uint32_t idle_s = 0; idle_s < 8;) {
-        bool worked = false;
+        bool worked = step_jobs(world);
 
-        for (enum job job = 0; job < JOB_COUNT; job++)
-            worked |= engine_step(world->engine, job);
         idle_s = worked ? 0 : idle_s + 1;
         scheduler_sleep(worked ? NS_PER_MS : NS_PER_S);
     }

@@ -31,6 +31,8 @@ struct world *serve_with_sealed(const struct shape *shape, struct range range);
 struct world *serve_deferring(uint32_t ssd_count, struct range range);
 void cut_power(struct world *world);
 void stop(struct world *world);
+/* Gives each job one step. Returns whether any had work. */
+bool step_jobs(struct world *world);
 /* Runs the jobs until none has had anything to do for some seconds. */
 void settle(struct world *world);
 

@@ -347,25 +347,42 @@ static void fail_and_tear_the_next_headers(struct rig *rig)
     }
 }
 
+struct saved_headers {
+    uint32_t first;
+    uint32_t end;
+    uint8_t slots[5][MEMBER_JOURNAL_OFFSET];
+};
+
+static void save_headers(struct rig *rig, struct saved_headers *saved)
+{
+    for (uint32_t i = saved->first; i < saved->end; i++)
+        memcpy(saved->slots[i], rig->disks[i]->bytes, MEMBER_JOURNAL_OFFSET);
+}
+
+/* Those members lose the headers written since, and say so at their next flush. */
+static void drop_later_headers(struct rig *rig, const struct saved_headers *saved)
+{
+    for (uint32_t i = saved->first; i < saved->end; i++) {
+        memcpy(rig->disks[i]->bytes, saved->slots[i], MEMBER_JOURNAL_OFFSET);
+        rig->disks[i]->owes_flush_error = true;
+    }
+}
+
 /* Two members have the last header only in their caches, and the first flush drops it. */
 static void a_header_that_a_failed_flush_drops_does_not_cost_the_one_before(void **state)
 {
     struct rig *rig = serve(usual_shape(5, 0));
-    uint8_t before[2][MEMBER_JOURNAL_OFFSET];
+    struct saved_headers before = {.first = 0, .end = 2};
     (void)state;
 
     assert_int_equal(sync_headers(rig->raid), 0);
     uint64_t durable = generation_of(rig, 0);
-    for (uint32_t i = 0; i < 2; i++)
-        memcpy(before[i], rig->disks[i]->bytes, MEMBER_JOURNAL_OFFSET);
+    save_headers(rig, &before);
     assert_int_equal(sync_headers(rig->raid), 0);
     rig_crash(rig, CRASH_KILL);
 
     rig_start(rig);
-    for (uint32_t i = 0; i < 2; i++) {
-        memcpy(rig->disks[i]->bytes, before[i], MEMBER_JOURNAL_OFFSET);
-        rig->disks[i]->owes_flush_error = true;
-    }
+    drop_later_headers(rig, &before);
     assert_int_equal(sync_headers(rig->raid), -EIO);
 
     fail_and_tear_the_next_headers(rig);
@@ -399,22 +416,18 @@ static void nor_does_a_read_that_fails_cost_the_newest_header(void **state)
 static void a_member_stays_out_though_a_failed_flush_drops_that_header(void **state)
 {
     struct rig *rig = serve(usual_shape(5, 0));
-    uint8_t before[5][MEMBER_JOURNAL_OFFSET];
+    struct saved_headers before = {.first = 1, .end = 5};
     (void)state;
 
     assert_int_equal(rig_write(rig, blocks(0, 1)), 0);
-    for (uint32_t i = 1; i < 5; i++)
-        memcpy(before[i], rig->disks[i]->bytes, MEMBER_JOURNAL_OFFSET);
+    save_headers(rig, &before);
     lose_member(rig, 0);
     assert_true(members_drop(rig->raid, mask_of(0), "cannot be read"));
     assert_int_equal(sync_roster(rig->raid), 0);
     rig_crash(rig, CRASH_KILL);
 
     rig_start(rig);
-    for (uint32_t i = 1; i < 5; i++) {
-        memcpy(rig->disks[i]->bytes, before[i], MEMBER_JOURNAL_OFFSET);
-        rig->disks[i]->owes_flush_error = true;
-    }
+    drop_later_headers(rig, &before);
     assert_int_equal(device_flush(rig->device), -EIO);
     assert_int_equal(device_flush(rig->device), 0);
     rig_crash(rig, CRASH_KILL);
